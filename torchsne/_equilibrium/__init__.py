@@ -1,0 +1,1 @@
+"""Stage games. Nothing here knows of steps, states or learning."""

@@ -1,0 +1,95 @@
+"""The stage-game oracle: it picks the solver that a batch of games and a rule call for."""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Float
+
+from torchsne._arrays import Array
+from torchsne._config import Rule
+from torchsne._equilibrium.mixed import UnitGame, check_size, solve_optimistic
+from torchsne._equilibrium.pessimistic import solve_pessimistic
+from torchsne._equilibrium.pure import solve_pure
+from torchsne._equilibrium.stages import Solution, Stages, average, layout_of
+from torchsne._errors import InputError, SolverError
+
+Where = Callable[[int], str]
+"""Names a game of the batch in an error message."""
+
+
+def needs_search(stages: Stages, rule: Rule) -> bool:
+    """Whether the games need more than one LP for each pure profile."""
+    several = stages.layout.followers > 1
+    return several and (rule.ties == "pessimistic" or not (rule.pure or rule.margin))
+
+
+def _search(leader: Float[Array, "n A J"], stages: Stages, rule: Rule, quick: bool) -> Solution:
+    n, time_limit = len(leader), None if quick else rule.time_limit
+    solution = Solution(np.zeros((n, stages.layout.width)), np.empty(n), np.empty(n))
+    for g in range(n):
+        game = UnitGame.of(leader, stages, g)
+        if not rule.pure:
+            check_size(game.layout)
+        if rule.ties == "pessimistic":
+            strategies, value, bound = solve_pessimistic(game, rule, time_limit)
+        else:
+            strategies, value, bound = solve_optimistic(game, time_limit)
+        solution.strategies[g] = game.restore(strategies)[0]
+        solved = value[0] > -np.inf
+        solution.value[g] = game.low + game.scales[0] * value[0] if solved else -np.inf
+        solution.bound[g] = game.low + game.scales[0] * bound[0] if solved else -np.inf
+    return solution
+
+
+def solve_stages(
+    leader: Float[Array, "n A J"], stages: Stages, rule: Rule, where: Where, *, quick: bool = False
+) -> Solution:
+    """Solve every game, or raise. `quick` trades the time limit for a short search that is reproducible."""
+    if needs_search(stages, rule):
+        solution = _search(leader, stages, rule, quick)
+    else:
+        pessimistic = rule.ties == "pessimistic"
+        solution = solve_pure(leader, stages, pessimistic=pessimistic, margin=rule.margin)
+        if rule.margin:
+            solution = solution._replace(bound=solve_pure(leader, stages, pessimistic=pessimistic).bound)
+    if len(leader) and not solution.value[g := int(solution.value.argmin())] > -np.inf:
+        if rule.margin:
+            claim = "was found that makes the worst" if needs_search(stages, rule) else "makes any"
+            raise InputError(
+                f"In {where(g)} no commitment {claim} response strictly best by margin={rule.margin:g}. "
+                "Lower the margin."
+            )
+        if rule.pure and stages.layout.followers > 1:
+            raise InputError(
+                f"In {where(g)} the followers have no pure equilibrium under any commitment. "
+                "Drop pure=True to let them mix."
+            )
+        raise SolverError(f"No answer for {where(g)} passed the check. Look for extreme payoffs.")
+    return solution
+
+
+def respond(
+    leader: Float[Array, "n A J"], stages: Stages, commitments: Float[Array, "n A"], rule: Rule, where: Where
+) -> Solution:
+    """The followers' equilibrium under fixed commitments: the leader's best, or its worst if pessimistic."""
+    layout, actions = stages.layout, commitments.shape[1]
+    facing = Stages(
+        layout_of((1, *layout.num_actions[1:])),
+        np.einsum("ga,gnaj->gnj", commitments, stages.followers, order="C")[:, :, None],
+        None if stages.available is None else np.insert(stages.available[:, actions:], 0, True, 1),
+    )
+    sign = -1.0 if rule.ties == "pessimistic" else 1.0
+    payoffs = sign * np.einsum("ga,gaj->gj", commitments, leader, order="C")[:, None]
+    if layout.followers == 1:  # A tie survives the rounding error in the commitment.
+        own = facing.followers[:, 0, 0]
+        if facing.available is not None:
+            own = np.where(facing.available[:, 1:], own, -np.inf)
+        tied = own >= own.max(1, keepdims=True) - 1e-10 * np.ptp(stages.followers, (1, 2, 3))[:, None]
+        followers = np.eye(layout.profiles)[np.where(tied, payoffs[:, 0], -np.inf).argmax(1)]
+    else:
+        hopeful = dataclasses.replace(rule, ties="optimistic", margin=0.0)
+        followers = solve_stages(payoffs, facing, hopeful, where).strategies[:, 1:]
+    strategies = np.hstack([commitments, followers])
+    value = average(leader, strategies, layout.slots)
+    return Solution(strategies, value, value)
