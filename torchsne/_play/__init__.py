@@ -1,0 +1,1 @@
+"""Policies, episodes, and exact planning in known games."""
