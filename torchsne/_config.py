@@ -87,6 +87,13 @@ class Training(Rule):
     device: str | None = None
     """Where the features and the regression head run. Default: where the features are."""
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.solver == "cvxpylayers" and (self.ties == "pessimistic" or self.margin):
+            raise InputError(
+                "solver='cvxpylayers' covers optimistic ties with no margin. Use solver='simplex'."
+            )
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Offline(Training):

@@ -50,11 +50,12 @@ def existing(path: Location, limit: int) -> Path:
     return path
 
 
-def _storable(value: Any) -> Any:
+def storable(value: Any) -> Any:
+    """A copy that holds only tensors and plain values."""
     if isinstance(value, dict):
-        return {key: _storable(item) for key, item in value.items()}
+        return {key: storable(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_storable(item) for item in value]
+        return [storable(item) for item in value]
     if isinstance(value, np.ndarray):
         return torch.from_numpy(value.copy())
     if isinstance(value, torch.Tensor):
@@ -67,21 +68,13 @@ def save(path: Location, kind: str, content: State) -> None:
     with replacing(path) as file:
         try:
             torch.save(
-                {"format": "torchsne", "version": VERSION, "kind": kind, "content": _storable(content)}, file
+                {"format": "torchsne", "version": VERSION, "kind": kind, "content": storable(content)}, file
             )
         except RuntimeError as error:  # This is how torch reports a failed write.
             raise OSError(f"Could not write {path} ({error}). Check the free space on its disk.") from None
 
 
-def load(path: Location, kind: str) -> State:
-    path = existing(path, MAX_BYTES)
-    try:
-        with zipfile.ZipFile(path) as archive:
-            # torch.load checks neither the unpacked size nor the checksums.
-            whole = sum(part.file_size for part in archive.infolist()) <= MAX_BYTES and not archive.testzip()
-        stored = torch.load(path, map_location="cpu", weights_only=True) if whole else None
-    except Exception:  # Damage shows as almost any exception.
-        stored = None
+def check_version(path: Location, stored: Any) -> None:
     if not (isinstance(stored, dict) and stored.get("format") == "torchsne" and "version" in stored):
         raise InputError(
             f"{path} is not a torchsne file, or it is truncated or damaged. Check the path, or restore a copy."
@@ -91,6 +84,19 @@ def load(path: Location, kind: str) -> State:
             f"{path} has format version {stored['version']}, which is newer than the version {VERSION} that "
             "this release reads. Upgrade torchsne."
         )
+
+
+def load(path: Location, kind: str) -> State:
+    path = existing(path, MAX_BYTES)
+    stored: Any
+    try:
+        with zipfile.ZipFile(path) as archive:
+            # torch.load checks neither the unpacked size nor the checksums.
+            whole = sum(part.file_size for part in archive.infolist()) <= MAX_BYTES and not archive.testzip()
+        stored = torch.load(path, map_location="cpu", weights_only=True) if whole else None
+    except Exception:  # Damage shows as almost any exception.
+        stored = None
+    check_version(path, stored)
     if stored.get("kind") != kind or not isinstance(stored.get("content"), dict):
         raise InputError(f"{path} holds a {stored.get('kind')}, not a {kind}. Give the {kind}'s file.")
     return stored["content"]

@@ -1,7 +1,7 @@
 """Logged episodes."""
 
-from collections.abc import Iterator
-from typing import NamedTuple, Self
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 import torch
@@ -11,7 +11,9 @@ from torch import Tensor
 from torchsne import _storage
 from torchsne._arrays import Data, as_array, as_indices, as_tensor, check_finite, first_index
 from torchsne._errors import InputError
-from torchsne.games._base import Game, layout_for
+from torchsne.games._base import Game, availability, layout_for
+
+T = TypeVar("T")
 
 CONTINUES, ENDED, UNSEEN = range(3)
 """What followed a logged step: a next state, the end of the game, or something that the log doesn't show."""
@@ -136,7 +138,8 @@ def check_fit(data: Dataset, game: Game) -> None:
     """Refuse a log that this game cannot have produced."""
     if not isinstance(data, Dataset):
         raise InputError(f"data is a {type(data).__name__}. Pass a torchsne.Dataset(states, actions).")
-    counts = layout_for(game).num_actions
+    layout = layout_for(game)
+    counts = layout.num_actions
     if data.horizon > game.horizon:
         raise InputError(
             f"data has {data.horizon} steps, but the game's horizon is {game.horizon}. Make them agree."
@@ -152,6 +155,24 @@ def check_fit(data: Dataset, game: Game) -> None:
                 f"data.states has shape {tuple(data.states.shape)}. A finite game needs [K, H+1]."
             )
         as_indices(data.states, "data.states", game.num_states)
+    for step in range(data.horizon):
+        episodes = torch.nonzero(data.lengths > step)[:, 0]
+        states = data.states[episodes, step]
+        mask = (
+            availability(game, step, states.long() if game.num_states else states, layout)
+            if len(states)
+            else None
+        )
+        if mask is None:
+            continue
+        allowed = np.take_along_axis(mask, data.actions[episodes, step].numpy() + layout.offsets[:-1], 1)
+        if not allowed.all():
+            k, player = first_index(~allowed)
+            raise InputError(
+                f"data.actions has {int(data.actions[episodes[k], step, player])} at index "
+                f"{[int(episodes[k]), step, player]}, which the game doesn't offer in that state. "
+                "Correct the log or the game."
+            )
 
 
 def rows_of(data: Dataset, game: Game, limit: int = 2**62) -> Iterator[Rows]:
@@ -171,10 +192,30 @@ def rows_of(data: Dataset, game: Game, limit: int = 2**62) -> Iterator[Rows]:
         yield Rows(step, states, data.actions[episode, step], following, fate)
 
 
-def check_available(rows: Rows, available: Bool[np.ndarray, "n players"]) -> None:
-    if not available.all():
-        k, player = first_index(~available)
-        raise InputError(
-            f"In data, player {player} takes action {int(rows.actions[k, player])} at step {int(rows.steps[k])} in "
-            f"state {rows.states[k].tolist()}, where the game doesn't offer it. Correct the log or the game."
-        )
+class Parts(Protocol):
+    """A log that is read a part at a time."""
+
+    def map(self, function: Callable[[Rows], T]) -> Iterable[T]:
+        """The function's result on each part, in a fixed order."""
+
+    def first(self) -> Rows: ...
+
+
+class InMemory(NamedTuple):
+    parts: Callable[[], Iterable[Rows]]
+
+    def map(self, function: Callable[[Rows], T]) -> Iterable[T]:
+        return map(function, self.parts())
+
+    def first(self) -> Rows:
+        return next(iter(self.parts()))
+
+
+class Source:
+    """A log that may be too large for a Dataset."""
+
+    def _parts(self, game: Game) -> Parts:
+        raise NotImplementedError
+
+    def _fingerprint(self) -> str:
+        raise NotImplementedError

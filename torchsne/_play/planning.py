@@ -80,12 +80,12 @@ def plan(
     return TablePolicy(Solution(*map(np.stack, zip(*solutions))), names_for(game))
 
 
-def exact_return(
-    game: Game, rewards: Float[Array, "steps S A J"], strategies: Float[Array, "H S T"]
-) -> float:
-    slots = layout_for(game).slots
-    return float(
-        initial_of(game) @ policy_values(known(game, "Exact evaluation"), rewards, strategies, slots)[0]
+def scorer(game: Game, player: int = 0) -> Callable[[Float[Array, "H S T"]], float]:
+    """A function from strategies to a player's exact expected return in a known game."""
+    table, transitions, initial = reward_table(game), known(game, "Exact evaluation"), initial_of(game)
+    rewards = table.followers[:, :, player - 1].copy() if player else table.leader
+    return lambda strategies: float(
+        initial @ policy_values(transitions, rewards, strategies, table.layout.slots)[0]
     )
 
 
@@ -114,15 +114,13 @@ def evaluate(
     if followers not in ("planned", "optimistic", "pessimistic"):
         raise InputError(f"followers is {followers!r}. Use 'planned', 'optimistic' or 'pessimistic'.")
     if is_known(game) and episodes is None:
-        strategies, table = tabulate(policy, game), reward_table(game)
+        strategies = tabulate(policy, game)
         if followers != "planned":
             commitments, rule = strategies[..., : layout.num_actions[0]], Rule(ties=followers)
             strategies = induct(
                 game, lambda h, q, stages: respond(q, stages, commitments[h], rule, place(game, h))
             )[0]
-        return exact_return(
-            game, table.followers[:, :, player - 1].copy() if player else table.leader, strategies
-        )
+        return scorer(game, player)(strategies)
 
     if followers != "planned":
         raise InputError(

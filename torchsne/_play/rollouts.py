@@ -1,6 +1,6 @@
 """Playing episodes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +25,24 @@ class Episodes(NamedTuple):
     actions: Int[Tensor, "n H players"]
     rewards: Float[Tensor, "n H players"]
     """As observed; with no columns if they weren't asked for."""
+
+
+class Log:
+    """Episodes that are kept as they come."""
+
+    def __init__(self, stored: Sequence[Tensor] | None = None) -> None:
+        self._parts = [Episodes(*stored)] if stored else []
+
+    def __len__(self) -> int:
+        return sum(len(part.actions) for part in self._parts)
+
+    def append(self, states: Tensor, actions: Tensor, rewards: Tensor) -> None:
+        self._parts.append(Episodes(states.cpu(), actions, rewards))
+
+    def whole(self) -> Episodes:
+        if len(self._parts) > 1:
+            self._parts = [Episodes(*map(torch.cat, zip(*self._parts)))]
+        return self._parts[0]
 
 
 def seeded(seed: int) -> Generator:

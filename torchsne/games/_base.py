@@ -67,6 +67,7 @@ class Game:
     """The features that suit this game, if any. The command line uses them; in Python, pass them."""
     in_order: bool = False
     """Set it if the game can play only one episode at a time, from its first step to its last."""
+    _name: str | None = None  # What the command line calls it.
 
     def initial_states(self, n: int, generator: Generator) -> Shaped[Tensor, "n *state"]:
         raise self._missing("initial_states(n, generator)")

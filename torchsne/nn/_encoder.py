@@ -32,6 +32,9 @@ class MLPEncoder(nn.Module):
         super().__init__()
         self.state_dim, self.num_actions = check_count(state_dim, "state_dim"), action_counts(num_actions)
         self.dim, hidden = check_count(dim, "dim"), check_count(hidden, "hidden")
+        self._arguments = dict(
+            state_dim=self.state_dim, num_actions=self.num_actions, dim=self.dim, hidden=hidden
+        )
         self.register_buffer("centre", torch.zeros(state_dim, dtype=torch.float64))
         self.register_buffer("spread", torch.ones(state_dim, dtype=torch.float64))
         generator = torch.Generator().manual_seed(seed)

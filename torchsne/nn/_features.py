@@ -1,6 +1,7 @@
 """Fixed feature maps: states `[n, ...]` to features `[n, A, *B, d]`.
 
-An action count of 1 says that this player doesn't move the state; its axis broadcasts.
+An action count of 1 says that this player doesn't move the state; its axis broadcasts. A module's
+`_arguments` build one of the same shape, which is how a saved policy gets its features back.
 """
 
 import itertools
@@ -66,6 +67,7 @@ class OneHotFeatures(nn.Module):
     def __init__(self, num_states: int, num_actions: Sequence[int]) -> None:
         super().__init__()
         self.num_states, self.num_actions = check_count(num_states, "num_states"), action_counts(num_actions)
+        self._arguments = {"num_states": self.num_states, "num_actions": self.num_actions}
 
     def forward(self, states: Data) -> Float[Tensor, "n *A_B_d"]:
         index, cells = as_indices(states, "states", self.num_states), math.prod(self.num_actions)
@@ -88,6 +90,7 @@ class _BoxFeatures(nn.Module):
         check_size(
             (size * math.prod(self.num_actions)) ** 2, "The regression's matrix", "Use fewer features."
         )
+        self._arguments: dict[str, object] = {"state_dim": self.state_dim, "num_actions": self.num_actions}
         for name, data in (("low", low), ("high", high)):
             array = as_array(data, name).ravel()
             check_finite(array, name)
@@ -117,6 +120,7 @@ class PolynomialFeatures(_BoxFeatures):
         super().__init__(
             state_dim, num_actions, math.comb(check_count(state_dim, "state_dim") + degree, degree), low, high
         )
+        self._arguments["degree"] = degree
         # Factor 0 is the constant 1, which gives the monomials of lower degree.
         factors = list(itertools.combinations_with_replacement(range(state_dim + 1), degree))
         self.register_buffer("factors", torch.tensor(factors))
@@ -150,6 +154,7 @@ class RandomFourierFeatures(_BoxFeatures):
             raise InputError(
                 f"dim is {dim} and bandwidth {bandwidth}. Use an even dim and a positive bandwidth."
             )
+        self._arguments["dim"] = int(dim)
         generator = torch.Generator().manual_seed(seed)
         waves = torch.randn(state_dim, dim // 2, generator=generator, dtype=torch.float64)
         self.register_buffer("frequencies", waves / (2 * bandwidth))

@@ -1,0 +1,48 @@
+"""All that a log says about a finite game's transitions. Tallies of parts of a log add up."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+from jaxtyping import Int
+
+from torchsne._arrays import Array
+from torchsne._equilibrium.stages import Layout
+from torchsne._play.dataset import CONTINUES, Rows
+
+
+class Tally(NamedTuple):
+    counts: scipy.sparse.csr_array
+    """`[H·S·cells, S+2]`. The last two columns count ends of the game, and outcomes that the log lacks."""
+    horizon: int
+    states: int
+
+    @classmethod
+    def of(cls, rows: Rows, layout: Layout, horizon: int, states: int) -> "Tally":
+        steps, now, actions, following, fate = (part.numpy() for part in rows)
+        case = (steps * states + now) * layout.cells + actions @ layout.strides
+        outcome = np.where(fate == CONTINUES, following, states + fate - 1)
+        shape = horizon * states * layout.cells, states + 2
+        return cls(
+            scipy.sparse.csr_array((np.ones(len(case), np.int64), (case, outcome)), shape), horizon, states
+        )
+
+    def merged(self, other: "Tally") -> "Tally":
+        return self._replace(counts=self.counts + other.counts)
+
+    def visits(self) -> Int[Array, "H S cells"]:
+        return self.counts.sum(1).reshape(self.horizon, self.states, -1)
+
+    def grouped(
+        self, pooled: bool, rows: Int[Array, "S cells"] | None = None
+    ) -> list[scipy.sparse.csr_array]:
+        """The seen outcomes `[rows, S+1]` of each step, or of all steps together. Equal `rows` merge."""
+        seen, size = self.counts[:, :-1].tocoo(), self.counts.shape[0] // self.horizon
+        step, case = np.divmod(seen.row, size)
+        if rows is not None:
+            case, size = rows.ravel()[case], int(rows.max()) + 1
+        groups = 1 if pooled else self.horizon
+        whole = scipy.sparse.csr_array(
+            (seen.data, (step % groups * size + case, seen.col)), (groups * size, self.states + 1)
+        )
+        return [whole[g * size : (g + 1) * size] for g in range(groups)]
