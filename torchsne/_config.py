@@ -67,19 +67,23 @@ class Rule(Settings):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Training(Rule):
-    """What the online and the offline trainer share."""
-
+class Learning(Settings):
     seed: int = 0
     """Feeds every random draw of the run."""
+    stationary: bool = False
+    """Pool the data of all steps. Right when what is learned is the same at every step."""
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Training(Rule, Learning):
+    """What the online and the offline trainer share."""
+
     bonus: Bonus = "bernstein"
     """The form of the bonus: variance-aware, scaled by the range of the values, as printed, or noise."""
     beta: float | None = None
     """The size of the bonus; 0 turns it off. Default: the bonus's own, which is the theorem's for paper."""
     epsilon: float | None = None
     """Solve the stage games on a Q rounded by at most this much. Default: the theorem's for paper, else 0."""
-    stationary: bool = False
-    """Pool the data of all steps. Right when the transitions are the same at every step."""
     solver: Literal["simplex", "cvxpylayers"] = "simplex"
     """What solves the commitment LP."""
     feature_loss: Literal["transition", "decision"] = "transition"
@@ -109,11 +113,15 @@ class Offline(Training):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Explore(Training):
-    accuracy: float = 0.1
-    """The paper's ε: the error allowed in the players' returns, in the units of the rewards."""
+class Exploring(Learning):
     method: Literal["shared", "paper"] = "shared"
     """One exploration for all targets, or the printed one for each state and step."""
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Commit(Exploring, Training):
+    accuracy: float = 0.1
+    """The paper's ε: the error allowed in the players' returns, in the units of the rewards."""
     response: Literal["approximate", "margin"] = "approximate"
     """Plan on an ε-approximate response, or on one that stays best despite the standard errors."""
 
@@ -121,3 +129,6 @@ class Explore(Training):
         super().__post_init__()
         if self.accuracy == 0:
             raise InputError("accuracy is 0, which no budget reaches. Use a positive number.")
+
+
+TRAINERS: dict[str, type[Training]] = {"online": Training, "offline": Offline, "explore": Commit}

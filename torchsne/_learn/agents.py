@@ -114,7 +114,7 @@ class FiniteAgent(Agent):
     ) -> None:
         super().__init__(game, features, settings, generator)
         table, self._head_start = reward_table(game), head_start
-        self._player, self._full = table_player(world or game), Oracle(settings, slack=slack)
+        self._player, self.oracle = table_player(world or game), Oracle(settings, slack=slack)
         searches = needs_search(table.at(0)[1], settings)
         self._pooled = PooledOracle(settings, len(table.leader), slack=slack) if searches else None
         self._rebuild(0)
@@ -124,7 +124,7 @@ class FiniteAgent(Agent):
 
     def _rebuild(self, episodes: int) -> None:
         self.model = model = FiniteModel(
-            self._game, self._features, self._settings.stationary, self._pooled or self._full
+            self._game, self._features, self._settings.stationary, self._pooled or self.oracle
         )
         tally = self._head_start
         if episodes:
@@ -170,7 +170,7 @@ class FiniteAgent(Agent):
 
     def policy(self, episodes: int) -> TablePolicy:
         model = self.model
-        playing, model.oracle = model.oracle, self._full
+        playing, model.oracle = model.oracle, self.oracle
         try:
             backward(model, self.bonus.final())
         finally:

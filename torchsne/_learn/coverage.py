@@ -9,7 +9,9 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from torchsne._arrays import Array
+from torchsne._learn.estimates import EstimatedGame
 from torchsne._learn.finite import FiniteModel
+from torchsne._learn.responses import Oracle
 from torchsne._learn.sampled import THIN, SampledModel
 from torchsne._learn.tally import Tally
 from torchsne.games._base import Names
@@ -88,6 +90,13 @@ def cases(
         )
         for k, step, state, *actions in zip(found, *np.unravel_index(found, shape))
     )
+
+
+def unsure_cases(game: EstimatedGame, oracle: Oracle, chances: Float[Array, "H S cells"]) -> tuple[Case, ...]:
+    """The cases on a policy's path that have no sample, or in whose state no response is sure."""
+    counts = np.broadcast_to(game.count.flatten(2).numpy(), chances.shape)
+    open_states = np.stack([oracle.unsure(game._table.at(step)[1]) for step in range(game.horizon)])
+    return cases(chances * ((counts == 0) | open_states[..., None]), counts, game.names)
 
 
 def finite_coverage(

@@ -9,11 +9,11 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from torchsne._arrays import Array, Data, as_indices, check_size
+from torchsne._arrays import Array, as_indices, check_size
 from torchsne._equilibrium.solve import checked_layout
 from torchsne._equilibrium.stages import Layout
 from torchsne._errors import InputError, check_count
-from torchsne._play.dataset import Dataset, check_fit
+from torchsne._play.dataset import Dataset
 from torchsne.games._base import Names
 from torchsne.games._tabular import TabularGame
 

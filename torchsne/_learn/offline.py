@@ -1,5 +1,6 @@
 """Learning from a log with pessimism: the paper's PVI-SNE."""
 
+import contextlib
 import dataclasses
 import functools
 from pathlib import Path
@@ -16,7 +17,15 @@ from torchsne._errors import InputError
 from torchsne._learn.backward import backward
 from torchsne._learn.bonus import PESSIMISM, Bonus
 from torchsne._learn.confidence import lower_bound
-from torchsne._learn.coverage import Case, Coverage, along, cases, finite_coverage, occupancy, sampled_means
+from torchsne._learn.coverage import (
+    Case,
+    Coverage,
+    along,
+    finite_coverage,
+    occupancy,
+    sampled_means,
+    unsure_cases,
+)
 from torchsne._learn.decision import train_features
 from torchsne._learn.estimates import EstimatedGame
 from torchsne._learn.features import FeatureMap, feature_map
@@ -33,8 +42,8 @@ from torchsne._runs.folder import RunFolder, opened
 from torchsne._runs.identity import digest, identity
 from torchsne._runs.pictures import as_png, coverage_figure
 from torchsne._storage import Location
-from torchsne.games._base import Game, layout_for, names_for
-from torchsne.games._tabular import initial_of, is_known
+from torchsne.games._base import Game, names_for
+from torchsne.games._tabular import is_known, start_of
 
 _PART_ROWS = 2**19
 _SHOWN_CASES = 10
@@ -61,12 +70,20 @@ class _Memory(Source):
     def __init__(self, data: Dataset) -> None:
         self._data = data
 
-    def _parts(self, game: Game) -> Parts:
+    def _parts(self, game: Game) -> contextlib.nullcontext[Parts]:
         check_fit(self._data, game)
-        return InMemory(lambda: rows_of(self._data, game, _PART_ROWS))
+        return contextlib.nullcontext(InMemory(lambda: rows_of(self._data, game, _PART_ROWS)))
 
     def _fingerprint(self) -> str:
         return f"{len(self._data)} episodes, contents {digest(vars(self._data).values())}"
+
+
+def as_source(data: Dataset | Source) -> Source:
+    if not isinstance(data, Dataset | Source):
+        raise InputError(
+            f"data is a {type(data).__name__}. Pass a torchsne.Dataset(states, actions), or torchsne.Shards."
+        )
+    return data if isinstance(data, Source) else _Memory(data)
 
 
 def _log_steps(folder: RunFolder | None, curves: Float[Array, "4 H"]) -> None:
@@ -84,8 +101,7 @@ def _finite(
     count = functools.partial(Tally.of, layout=model.layout, horizon=game.horizon, states=len(model.rows))
     tally = functools.reduce(Tally.merged, parts.map(count))
     visits = tally.visits()
-    episodes, initial = int(visits[0].sum()), initial_of(game)
-    initial = visits[0].sum(1) / episodes if initial is None else initial
+    episodes, initial = int(visits[0].sum()), start_of(game, visits[0].sum(1))
     model.start_from(tally)
     backward(model, Bonus.of(settings, PESSIMISM, model.dim, game.horizon, episodes))
 
@@ -105,11 +121,7 @@ def _finite(
     if is_known(game):
         summary["policy_value"] = scorer(game)(solution.strategies)
         summary["optimal_value"] = float(initial @ optimum(game, settings).value[0])
-    unsure: tuple[Case, ...] = ()
-    if isinstance(game, EstimatedGame):
-        counts = np.broadcast_to(game.count.flatten(2).numpy(), chances.shape)
-        open_states = np.stack([oracle.unsure(model.table.at(step)[1]) for step in range(game.horizon)])
-        unsure = cases(chances * ((counts == 0) | open_states[..., None]), counts, names)
+    unsure = unsure_cases(game, oracle, chances) if isinstance(game, EstimatedGame) else ()
     if folder is not None:
         folder.events.image("coverage/log", as_png(coverage_figure(visits.sum(2), thin, names.states)))
         folder.checkpoint({"visits": visits.sum(2), "thin": thin})
@@ -169,8 +181,8 @@ def train_offline(
         resume: Accept a folder that holds this same run, and do it again.
         settings: Those of `train_online`, and `confidence`.
     """
-    chosen, source = Offline.of(**settings), data if isinstance(data, Source) else _Memory(data)
-    mapping, parts = feature_map(game, features, chosen), source._parts(game)
+    chosen, source = Offline.of(**settings), as_source(data)
+    mapping = feature_map(game, features, chosen)
     if chosen.confidence is not None and (game.num_states is None or isinstance(game, EstimatedGame)):
         raise InputError(
             "confidence is proven only for finite states and known rewards. Leave it out for this game."
@@ -180,12 +192,15 @@ def train_offline(
             "Shards need fixed features. Fit the encoder on a Dataset, then call requires_grad_(False) on it."
         )
 
-    with opened(
-        run_dir,
-        lambda: identity("offline", game, features, chosen, data=source._fingerprint()),
-        resume,
-        again=True,
-    ) as folder:
+    with (
+        source._parts(game) as parts,
+        opened(
+            run_dir,
+            lambda: identity("offline", game, features, chosen, data=source._fingerprint()),
+            resume,
+            again=True,
+        ) as folder,
+    ):
         losses = None
         if mapping is not None:
             mapping(parts.first().states[:1])

@@ -33,16 +33,21 @@ class Tally(NamedTuple):
     def visits(self) -> Int[Array, "H S cells"]:
         return self.counts.sum(1).reshape(self.horizon, self.states, -1)
 
-    def grouped(
-        self, pooled: bool, rows: Int[Array, "S cells"] | None = None
-    ) -> list[scipy.sparse.csr_array]:
-        """The seen outcomes `[rows, S+1]` of each step, or of all steps together. Equal `rows` merge."""
+    def stacked(self, pooled: bool, rows: Int[Array, "S cells"] | None = None) -> scipy.sparse.csr_array:
+        """The seen outcomes `[groups·rows, S+1]` of each step, or of all steps together. Equal `rows` merge."""
         seen, size = self.counts[:, :-1].tocoo(), self.counts.shape[0] // self.horizon
         step, case = np.divmod(seen.row, size)
         if rows is not None:
             case, size = rows.ravel()[case], int(rows.max()) + 1
         groups = 1 if pooled else self.horizon
-        whole = scipy.sparse.csr_array(
+        return scipy.sparse.csr_array(
             (seen.data, (step % groups * size + case, seen.col)), (groups * size, self.states + 1)
         )
+
+    def grouped(
+        self, pooled: bool, rows: Int[Array, "S cells"] | None = None
+    ) -> list[scipy.sparse.csr_array]:
+        """The same, as one matrix for each group."""
+        whole, groups = self.stacked(pooled, rows), 1 if pooled else self.horizon
+        size = whole.shape[0] // groups
         return [whole[g * size : (g + 1) * size] for g in range(groups)]

@@ -1,6 +1,7 @@
 """Logged episodes."""
 
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager
 from typing import NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
@@ -42,6 +43,8 @@ class Dataset:
         rewards: `[K, H, 1+N]` as observed. Needed only to estimate unknown rewards.
         lengths: `[K]`, the steps in each episode. What lies past them is padding, and is ignored.
         terminal: `[K]`, whether the game ended after an episode's last step. Other episodes were cut off.
+        followed: `[K]`, whether `states` shows what followed an episode's last step. Default: it does, if it
+            has H+1 steps.
     """
 
     def __init__(
@@ -52,6 +55,7 @@ class Dataset:
         rewards: Data | None = None,
         lengths: Data | None = None,
         terminal: Data | None = None,
+        followed: Data | None = None,
     ) -> None:
         states, actions = (
             as_tensor(states, "states").detach().cpu(),
@@ -78,6 +82,8 @@ class Dataset:
 
         self.lengths: Int[Tensor, "K"] = per_episode(lengths, "lengths", horizon, horizon + 1)
         self.terminal: Bool[Tensor, "K"] = per_episode(terminal, "terminal", 0, 2).bool()
+        shows = per_episode(followed, "followed", int(states.shape[1] > horizon), 2).bool()
+        self.followed: Bool[Tensor, "K"] = shows & ~self.terminal & (self.lengths < states.shape[1])
         if (self.lengths == 0).any():
             raise InputError(
                 f"lengths has 0 at index {int(self.lengths.argmin())}. Leave out empty episodes."
@@ -91,7 +97,7 @@ class Dataset:
                 check_finite(as_array(tensor), name)
             return tensor
 
-        shown = self.lengths + (~self.terminal & (states.shape[1] > horizon))
+        shown = self.lengths + self.followed
         self.states: Shaped[Tensor, "K steps *state"] = cleared(states, "states", shown)
         self.actions: Int[Tensor, "K H players"] = as_indices(
             cleared(actions, "actions", self.lengths), "actions"
@@ -182,7 +188,7 @@ def rows_of(data: Dataset, game: Game, limit: int = 2**62) -> Iterator[Rows]:
         episode, step = torch.nonzero(torch.arange(data.horizon) < data.lengths[first : first + size, None]).T
         episode = episode + first
         final = step + 1 == data.lengths[episode]
-        fate = torch.where(final & (last < data.horizon), UNSEEN, CONTINUES)
+        fate = torch.where(final & ~data.followed[episode], UNSEEN, CONTINUES)
         # Every episode ends at the horizon, which says nothing about the transitions at other steps.
         fate[final & data.terminal[episode]] = ENDED
         fate[(fate == ENDED) & (step == game.horizon - 1)] = UNSEEN
@@ -214,7 +220,7 @@ class InMemory(NamedTuple):
 class Source:
     """A log that may be too large for a Dataset."""
 
-    def _parts(self, game: Game) -> Parts:
+    def _parts(self, game: Game) -> AbstractContextManager[Parts]:
         raise NotImplementedError
 
     def _fingerprint(self) -> str:

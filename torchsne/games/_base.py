@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 from torch import Generator, Tensor, nn
 
 from torchsne._arrays import Array, Data, as_array, as_indices, as_tensor, check_finite
@@ -168,6 +168,17 @@ def observe(
 def availability(game: Game, step: int, states: Tensor, layout: Layout) -> Array | None:
     name = f"The result of {type(game).__name__}.available"
     return as_mask(game.available(step, states), layout, (len(states),), name)
+
+
+def availability_table(game: Game) -> Bool[Array, "H S T"] | None:
+    """The actions that exist in a finite game, or None for all."""
+    layout, states = layout_for(game), torch.arange(game.num_states or 0)
+    masks = [availability(game, step, states, layout) for step in range(game.horizon)]
+    if all(mask is None for mask in masks):
+        return None
+    return np.stack(
+        [np.ones((len(states), layout.width), np.bool_) if mask is None else mask for mask in masks]
+    )
 
 
 def stage_games(game: Game, step: int, states: Tensor) -> tuple[Float[Array, "n A J"], Stages]:

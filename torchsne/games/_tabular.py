@@ -21,7 +21,7 @@ from torchsne._arrays import (
 from torchsne._equilibrium.solve import as_mask, checked_layout
 from torchsne._equilibrium.stages import Layout, Stages
 from torchsne._errors import InputError, check_count
-from torchsne.games._base import Game, Names, layout_for, stage_games
+from torchsne.games._base import Game, Names, availability_table, layout_for, stage_games
 from torchsne.games._transitions import Transitions, as_transitions, sample, without_repeats
 
 
@@ -54,6 +54,7 @@ class TabularGame(Game):
     """
 
     num_states: int
+    _starts_as_logged = False  # Set for a game that is read beside shards, which alone know its first states.
 
     def __init__(
         self,
@@ -109,10 +110,14 @@ class TabularGame(Game):
     @property
     def initial(self) -> Float[Tensor, "S"]:
         """The first state's distribution."""
+        if self._starts_as_logged:
+            raise InputError(
+                "This game's first states are those of its shards. Pass initial= to read_tables to fix them."
+            )
         return torch.tensor(self._initial)
 
     def initial_states(self, n: int, generator: Generator) -> Int[Tensor, "n"]:
-        total = self._initial.cumsum()
+        total = self.initial.numpy().cumsum()
         return torch.from_numpy(np.searchsorted(total, uniform(generator, n) * total[-1], side="right"))
 
     def rewards(self, step: int, states: Data) -> Float[Tensor, "n players *A_B"]:
@@ -204,9 +209,19 @@ def known(game: Game, purpose: str) -> Transitions:
     return game._transitions
 
 
-def initial_of(game: Game) -> Float[Array, "S"] | None:
-    """The first state's distribution, if the game states it."""
-    return game._initial if isinstance(game, TabularGame) else None
+def initial_of(game: Game) -> Float[Array, "S"]:
+    """The first state's distribution in a known game."""
+    assert isinstance(game, TabularGame)
+    return game._initial
+
+
+def start_of(game: Game, logged: Int[Array, "S"]) -> Float[Array, "S"]:
+    """The first state's distribution as the game states it, or else from the counts of logged first states."""
+    return (
+        game._initial
+        if isinstance(game, TabularGame) and not game._starts_as_logged
+        else logged / logged.sum()
+    )
 
 
 def reward_table(game: Game) -> RewardTable:
@@ -217,8 +232,6 @@ def reward_table(game: Game) -> RewardTable:
     cells = game.horizon * len(states) * layout.cells * len(layout.num_actions)
     check_size(cells, "The table of rewards", "Set num_states to None and pass features.")
     leader, stages = zip(*(stage_games(game, step, states) for step in range(game.horizon)))
-    available = None
-    if any(part.available is not None for part in stages):
-        everything = np.ones((len(states), layout.width), np.bool_)
-        available = np.stack([everything if part.available is None else part.available for part in stages])
-    return RewardTable(layout, np.stack(leader), np.stack([part.followers for part in stages]), available)
+    return RewardTable(
+        layout, np.stack(leader), np.stack([part.followers for part in stages]), availability_table(game)
+    )

@@ -1,0 +1,1 @@
+"""Unknown rewards: Reward-Free Explore, and Explore then Commit."""

@@ -1,0 +1,82 @@
+"""`torchsne.explore`: Reward-Free Explore."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from torchsne._config import Exploring
+from torchsne._explore.accuracy import likely_error, reachable
+from torchsne._explore.explorer import Explorer, check_budget, least_episodes
+from torchsne._learn.estimates import EstimatedGame
+from torchsne._play.dataset import Dataset
+from torchsne._play.rollouts import seeded
+from torchsne._runs.folder import DATASET, opened
+from torchsne._runs.identity import identity
+from torchsne._runs.loop import drive
+from torchsne._storage import Location
+from torchsne.games._base import Game, names_for
+
+_SHOWN = 20
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Exploration:
+    data: Dataset
+    """The episodes that the estimates come from."""
+    estimate: EstimatedGame
+    """Every player's estimated rewards: `mean`, `standard_error` and `count`."""
+    unreached: tuple[tuple[int, str], ...] = dataclasses.field(repr=False)
+    """Each step and state that no episode reached."""
+    summary: dict[str, Any]
+    """The run's figures, as `--json` prints them."""
+    run_dir: Path | None = None
+
+
+def findings(explorer: Explorer, game: Game) -> tuple[tuple[tuple[int, str], ...], dict[str, Any]]:
+    """The steps and states that were never reached, and the exploration's figures."""
+    reached, names = reachable(explorer.tally), names_for(game).states
+    unreached = tuple((int(step), names[state]) for step, state in np.argwhere(~reached))
+    return unreached, {
+        "likely_value_error": likely_error(
+            explorer.samples, explorer.tally, explorer.allowed, explorer.initial()
+        ),
+        "value_error": explorer.true_error(),
+        "unseen_cases": int((explorer.allowed & reached[..., None] & (explorer.samples.count == 0)).sum()),
+        "unreached": len(unreached),
+        "states_never_reached": [names[state] for state in np.flatnonzero(~reached.any(0))[:_SHOWN]],
+    }
+
+
+def explore(
+    game: Game,
+    episodes: int = 10_000,
+    *,
+    method: Literal["shared", "paper"] = "shared",
+    stationary: bool = False,
+    seed: int = 0,
+    run_dir: Location | None = None,
+    resume: bool = False,
+    progress: bool = True,
+) -> Exploration:
+    """Play a finite game so as to estimate every player's rewards wherever a policy can get to.
+
+    Args:
+        episodes: The whole budget.
+        method: One exploration for all targets, or the printed one for each state and step.
+        stationary: Rewards and transitions are the same at every step, so pool them.
+    """
+    settings = Exploring(method=method, stationary=stationary, seed=seed)
+    check_budget(episodes, least_episodes(game, settings))
+    explorer = Explorer(game, episodes, settings, seeded(settings.seed), keep=True)
+    with opened(
+        run_dir, lambda: identity("explore", game, None, settings, episodes=episodes), resume
+    ) as folder:
+        drive(explorer, episodes, folder, None, progress)
+        (states, actions, rewards), (unreached, figures) = explorer.log.whole(), findings(explorer, game)
+        data, summary = Dataset(states, actions, rewards=rewards), {"episodes": episodes, **figures}
+        if folder is not None:
+            data.save(folder.path / DATASET)
+            folder.finish(summary, None)
+    return Exploration(data, explorer.estimate(), unreached, summary, folder.path if folder else None)

@@ -1,0 +1,183 @@
+"""The loop of Reward-Free Explore. It sees rewards through `sample_rewards` alone."""
+
+import numpy as np
+import scipy.sparse
+from jaxtyping import Float
+from torch import Generator, Tensor
+
+from torchsne._arrays import Array
+from torchsne._config import Exploring
+from torchsne._errors import InputError, check_count
+from torchsne._explore.accuracy import reachable, worst_error
+from torchsne._explore.euler import UNIFORM, Euler
+from torchsne._explore.shared import shared_batch
+from torchsne._learn.estimates import EstimatedGame, Samples
+from torchsne._learn.tally import Tally
+from torchsne._play.dataset import Dataset, rows_of
+from torchsne._play.policy import even_strategies
+from torchsne._play.rollouts import Log, play
+from torchsne._runs.events import Events
+from torchsne._runs.loop import CHECKPOINT_EPISODES, Progress
+from torchsne._storage import State
+from torchsne.games._base import Game, availability_table, layout_for, names_for
+from torchsne.games._tabular import TabularGame, is_known, start_of, stock
+
+
+def least_episodes(game: Game, settings: Exploring) -> int:
+    """The smallest budget with which an exploration can start."""
+    layout = layout_for(game)
+    if game.num_states is None:
+        raise InputError(
+            f"Exploring for unknown rewards needs finite states, and {type(game).__name__} has no num_states. "
+            "Number the states and set num_states, or give the mean rewards and use train_online."
+        )
+    if settings.method == "paper":
+        return 2 * game.num_states * game.horizon
+    return max(game.num_states * (1 if settings.stationary else game.horizon), layout.cells)
+
+
+def check_budget(episodes: int, least: int) -> None:
+    if check_count(episodes, "episodes", 0) < least:
+        raise InputError(
+            f"episodes is {episodes}, too few to start exploring this game. It needs at least {least}."
+        )
+
+
+def is_transparent(game: Game) -> bool:
+    """Whether the game's arrays are the truth behind its samples, so that reports can compare with them."""
+    return is_known(game) and stock(game, "rewards", "sample_rewards", "available")
+
+
+class Explorer:
+    def __init__(
+        self, game: Game, episodes: int, settings: Exploring, generator: Generator, keep: bool
+    ) -> None:
+        """With `keep`, the episodes that the estimates come from are stored."""
+        self._game, self._episodes, self._pooled, self._generator = (
+            game,
+            episodes,
+            settings.stationary,
+            generator,
+        )
+        self._layout, states = layout_for(game), game.num_states or 0
+        self.samples = Samples.empty(1 if self._pooled else game.horizon, states, self._layout)
+        self.available, shape = availability_table(game), (game.horizon, states, self._layout.cells)
+        self.allowed = (
+            np.ones(shape, np.bool_)
+            if self.available is None
+            else self._layout.joint(self.available).reshape(shape)
+        )
+        self.tally = Tally(
+            scipy.sparse.csr_array((self.allowed.size, states + 2), dtype=np.int64), *shape[:2]
+        )
+        self._euler = Euler(self.allowed, episodes, generator) if settings.method == "paper" else None
+        self.episode, self.log, self._keep = 0, Log(), keep
+
+    def _advance(self, events: Events | None) -> Progress:
+        game, layout, learning = self._game, self._layout, 0
+        if self._euler is not None:
+            policies, which, learning = self._euler.batch(self._generator)
+        else:
+            room = min(
+                self._episodes - self.episode, CHECKPOINT_EPISODES - self.episode % CHECKPOINT_EPISODES
+            )
+            policies, which = shared_batch(
+                self.tally, self._pooled, self.allowed, self.episode, room, self._generator
+            )
+
+        def mix(step: int, states: Tensor, part: slice) -> Array:
+            cells = policies[which[part], step, states.numpy()]
+            strategies = np.zeros((len(cells), layout.width))
+            actions = cells[:, None] // layout.strides % layout.num_actions
+            np.put_along_axis(strategies, actions + layout.offsets[:-1], 1.0, 1)
+            return (
+                np.where(cells[:, None] == UNIFORM, even_strategies(game, step, states), strategies)
+                if self._euler
+                else strategies
+            )
+
+        played = play(game, mix, len(which), self._generator, rewards=True)
+        states, cells, rewards = (
+            played.states.numpy(),
+            played.actions.numpy() @ layout.strides,
+            played.rewards.numpy(),
+        )
+        rows = next(rows_of(Dataset(played.states, played.actions), game))
+        self.tally = self.tally.merged(Tally.of(rows, layout, game.horizon, self.tally.states))
+        if self._euler is not None:
+            self._euler.learn(which[:learning], states[:learning], cells[:learning])
+        if learning < len(which):
+            steps = np.tile(np.arange(game.horizon), len(which) - learning)
+            self.samples.add(
+                steps,
+                states[learning:, :-1].ravel(),
+                cells[learning:].ravel(),
+                rewards[learning:].reshape(len(steps), -1),
+            )
+            if self._keep:
+                self.log.append(*(part[learning:] for part in played))
+        self.episode += len(which)
+        if events is not None and self.samples.count.any():
+            self._track(events)
+        return Progress(self.episode)
+
+    def _track(self, events: Events) -> None:
+        open_cases = self.allowed & reachable(self.tally)[..., None]
+        counts = np.broadcast_to(self.samples.count, open_cases.shape)[open_cases]
+        errors = self.samples.standard_errors()[self.samples.count > 0]
+        values = {
+            "coverage/states_reached": reachable(self.tally).mean(),
+            "coverage/cases_seen": (counts > 0).mean(),
+            "coverage/least_count": counts.min(),
+            "train/reward_standard_error": errors.mean(),
+            "eval/value_error": self.true_error(),
+        }
+        events.scalars(self.episode, values)
+
+    def true_error(self) -> float | None:
+        """The largest error in any player's value of any policy. An unseen case counts as mid-range."""
+        if not (is_transparent(self._game) and isinstance(game := self._game, TabularGame)):
+            return None
+        table = game._table
+        truth = np.concatenate([table.leader[:, :, None], table.followers], 2).reshape(
+            *table.leader.shape[:2], -1, self._layout.cells
+        )
+        guess = np.where(
+            self.samples.count[..., None] > 0, self.samples.mean, np.mean(self.samples.limits(), 0)
+        )
+        return worst_error(game, guess - np.moveaxis(truth, 2, 3), self.allowed)
+
+    def initial(self) -> Float[Array, "S"]:
+        return start_of(self._game, self.tally.visits()[0].sum(1))
+
+    def estimate(self, doubt: float | Array = 0.0) -> EstimatedGame:
+        return EstimatedGame(
+            self.samples,
+            self._game.horizon,
+            names_for(self._game),
+            self.initial(),
+            self.available,
+            doubt=doubt,
+        )
+
+    def state_dict(self) -> State:
+        counts = self.tally.counts
+        return {
+            "episode": self.episode,
+            "generator": self._generator.get_state(),
+            "samples": list(self.samples),
+            "tally": [counts.data, counts.indices, counts.indptr],
+            "euler": self._euler and [self._euler.counts, self._euler.rounds],
+            "log": list(self.log.whole()) if len(self.log) else None,
+        }
+
+    def load_state_dict(self, state: State) -> None:
+        self.episode, self.log = state["episode"], Log(state.get("log"))
+        self._generator.set_state(state["generator"])
+        self.samples = Samples(*(part.numpy() for part in state["samples"]))
+        counts = scipy.sparse.csr_array(
+            tuple(part.numpy() for part in state["tally"]), self.tally.counts.shape
+        )
+        self.tally = self.tally._replace(counts=counts)
+        if self._euler is not None:
+            self._euler.counts, self._euler.rounds = state["euler"][0].numpy(), state["euler"][1]
