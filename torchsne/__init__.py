@@ -26,10 +26,10 @@ _HOMES = {
     "_io.tables": ("read_tables",),
     "_io.policy_table": ("policy_table", "read_policy", "write_policy"),
     "_io.nfg": ("read_nfg",),
-    "_scale.shards": ("Shards",),
-    "_scale.sweep": ("sweep",),
-    "_interop.to_env": ("to_pettingzoo",),
-    "_interop.from_env": ("from_pettingzoo",),
+    "_io.log": ("read_log", "write_log"),
+    "_io.shards": ("Shards",),
+    "_sweep.sweep": ("sweep",),
+    "_interop.adapters": ("from_pettingzoo", "to_pettingzoo"),
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 __all__ = sorted([*_HOME_OF, "games", "nn"])
@@ -43,12 +43,15 @@ if TYPE_CHECKING:
     from torchsne._errors import SolverError as SolverError
     from torchsne._explore.commit import explore_then_commit as explore_then_commit
     from torchsne._explore.explore import explore as explore
-    from torchsne._interop.from_env import from_pettingzoo as from_pettingzoo
-    from torchsne._interop.to_env import to_pettingzoo as to_pettingzoo
+    from torchsne._interop.adapters import from_pettingzoo as from_pettingzoo
+    from torchsne._interop.adapters import to_pettingzoo as to_pettingzoo
+    from torchsne._io.log import read_log as read_log
+    from torchsne._io.log import write_log as write_log
     from torchsne._io.nfg import read_nfg as read_nfg
     from torchsne._io.policy_table import policy_table as policy_table
     from torchsne._io.policy_table import read_policy as read_policy
     from torchsne._io.policy_table import write_policy as write_policy
+    from torchsne._io.shards import Shards as Shards
     from torchsne._io.tables import read_tables as read_tables
     from torchsne._learn.estimates import estimate_game as estimate_game
     from torchsne._learn.offline import train_offline as train_offline
@@ -60,8 +63,7 @@ if TYPE_CHECKING:
     from torchsne._play.planning import plan as plan
     from torchsne._play.policy import Policy as Policy
     from torchsne._play.rollouts import collect as collect
-    from torchsne._scale.shards import Shards as Shards
-    from torchsne._scale.sweep import sweep as sweep
+    from torchsne._sweep.sweep import sweep as sweep
     from torchsne.games._base import Game as Game
     from torchsne.games._tabular import TabularGame as TabularGame
 

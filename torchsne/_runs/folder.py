@@ -22,8 +22,9 @@ from torchsne._runs.pictures import as_png, commitment_figure
 from torchsne._storage import State
 
 CONFIG, CHECKPOINT, POLICY, SUMMARY = "config.json", "checkpoint.pt", "policy.pt", "summary.json"
+DATASET = "dataset.pt"
 _EVENTS, _LOG = "events.out.tfevents.0.torchsne", "episodes"
-_OWN = CONFIG, CHECKPOINT, POLICY, SUMMARY, _EVENTS, _LOG, "dataset.pt"
+_OWN = CONFIG, CHECKPOINT, POLICY, SUMMARY, _EVENTS, _LOG, DATASET
 
 
 def plain(value: Any) -> Any:

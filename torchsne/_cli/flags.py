@@ -1,0 +1,187 @@
+"""Each command's flags. This module imports nothing heavy, so that `--help` is quick."""
+
+import dataclasses
+from pathlib import Path
+from typing import Literal
+
+from tyro.conf import Positional
+
+from torchsne import _config
+
+_flags = dataclasses.dataclass(frozen=True, kw_only=True)
+
+
+@_flags
+class Output:
+    json: bool = False
+    """Print one JSON object on standard output, and nothing else there."""
+
+
+@_flags
+class TableOptions(Output):
+    columns: tuple[str, ...] = ()
+    """Other names for the tables' columns, such as state=Region leader_action=Tariff."""
+    decimal: Literal[".", ","] | None = None
+    """The tables' decimal mark, if their numbers leave it open."""
+
+
+@_flags
+class GameSource(TableOptions):
+    game: str | None = None
+    """A built-in game (see `torchsne games`), or my_module:factory for your own Game or PettingZoo environment."""
+    game_args: tuple[str, ...] = ()
+    """Arguments for the game's function, such as reward_noise=0.1 horizon=5."""
+    payoffs: Path | None = None
+    """In place of --game: a table of state, leader_action, follower_action, leader_reward, follower_reward."""
+    transitions: Path | None = None
+    """With --payoffs: a table of state, leader_action, follower_action, next_state, probability."""
+    log: Path | None = None
+    """A table of episode, step, state, leader_action, follower_action; or a folder of Parquet shards; or a .pt dataset."""
+    horizon: int | None = None
+    """The number of steps, if the game or the tables don't give it."""
+    initial: tuple[str, ...] = ()
+    """The first state, or several as state=probability, if there is no log to give it."""
+
+
+@_flags
+class Trains(GameSource):
+    features: Literal["game", "one-hot"] = "game"
+    """The game's own features if it has any, or one for each state and joint action."""
+    run_dir: Path | None = None
+    """The folder for the curves, the checkpoint and the policy. Default: a new one under runs/."""
+
+
+@_flags
+class Runs(Trains):
+    resume: bool = False
+    """Go on from the checkpoint in --run-dir. Give the same flags as before."""
+    out: Path | None = None
+    """Also write the policy here: a .csv, .tsv, .parquet or .xlsx table, or a .pt file."""
+
+
+@_flags
+class Clusters:
+    ray: bool = False
+    """Run on Ray: on this machine, or on the cluster at --ray-address."""
+    ray_address: str | None = None
+    """The head of a Ray cluster, as HOST:PORT."""
+
+
+@_flags
+class Online(_config.Training, Runs):
+    """Learn the leader's policy by playing, with optimism."""
+
+    episodes: int = 2000
+    """How many to play in all."""
+
+
+@_flags
+class Offline(Clusters, _config.Offline, Runs):
+    """Learn the leader's policy from a log, with pessimism."""
+
+    episodes: int | None = None
+    """Without --log: learn from this many episodes of random play in --game."""
+    actions: tuple[str, ...] = ()
+    """Without --payoffs, rewards come from the log. Declare the actions, such as leader=low,high follower=in,out."""
+
+
+@_flags
+class Explore(_config.Commit, Runs):
+    """Learn in a finite game whose rewards are only sampled: explore, then commit."""
+
+    episodes: int = 50_000
+    """The whole budget."""
+    reward_noise: float | None = None
+    """Add Gaussian noise with this standard deviation to the rewards of a built-in game or of tables."""
+    commit: bool = True
+    """With --no-commit, spend all on exploring, and keep the episodes as dataset.pt."""
+
+
+@_flags
+class Sweep(Clusters, _config.Commit, _config.Offline, Trains):
+    """Train for many seeds and a grid of settings. Running it again does only what is missing."""
+
+    seeds: int = 10
+    """How many seeds, counting up from --seed."""
+    grid: tuple[str, ...] = ()
+    """Settings and their values, such as beta=0.25,0.5 stationary=true,false."""
+    trainer: Literal["online", "offline", "explore"] = "online"
+    """The command that each trial runs."""
+    episodes: int = 2000
+    """For each trial."""
+    workers: int | None = None
+    """How many local processes. Default: one for each core."""
+
+    def __post_init__(self) -> None:
+        """Each trial's trainer checks the settings."""
+
+
+@_flags
+class Solve(_config.Rule, TableOptions):
+    """Solve one matrix game."""
+
+    file: Positional[Path]
+    """A Gambit .nfg file, or a payoffs table with one state."""
+    leader: str = "1"
+    """The player who commits: its name, or its number counted from 1."""
+
+
+@_flags
+class Plan(_config.Rule, GameSource):
+    """Compute the exact equilibrium of a game whose transitions are known."""
+
+    myopic: bool = False
+    """Let the leader ignore the future."""
+    out: Path | None = None
+    """Write the policy here: a .csv, .tsv, .parquet or .xlsx table, or a .pt file."""
+
+
+@_flags
+class Evaluate(GameSource):
+    """Compute the leader's expected return under a policy."""
+
+    policy: Path
+    """A policy table, a .pt file or a run folder."""
+    followers: Literal["planned", "optimistic", "pessimistic"] = "planned"
+    """They play as the policy plans, or answer its commitments under this tie rule."""
+    episodes: int | None = None
+    """Use Monte Carlo with this many episodes. Default: exact if the game is known, else 4,000."""
+    seed: int = 0
+    """Feeds the Monte Carlo."""
+
+
+@_flags
+class Collect(GameSource):
+    """Log episodes of a game."""
+
+    out: Path
+    """Write the log here: a .csv, .tsv, .parquet or .xlsx table, or a .pt file."""
+    policy: Path | None = None
+    """A policy table, a .pt file or a run folder. Default: uniform play."""
+    episodes: int = 2000
+    """How many to log."""
+    randomness: float = 0.0
+    """The chance, at each step, that all players act at random instead."""
+    seed: int = 0
+    """Feeds every random draw."""
+
+
+@_flags
+class Plot(Output):
+    """Draw the regret, the commitment and the log's coverage."""
+
+    runs: Positional[tuple[Path, ...]]
+    """Run folders, or folders of them such as a sweep's."""
+    out: Path | None = None
+    """The folder for the pictures. Default: the first of those."""
+
+
+@_flags
+class Games(Output):
+    """List the built-in games."""
+
+
+COMMANDS: dict[str, type] = {
+    kind.__name__.lower(): kind
+    for kind in (Online, Offline, Explore, Sweep, Solve, Plan, Evaluate, Collect, Plot, Games)
+}

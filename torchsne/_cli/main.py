@@ -1,0 +1,93 @@
+"""The `torchsne` command."""
+
+import contextlib
+import json
+import os
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torchsne
+from torchsne._errors import InputError, SolverError, suggest
+
+_SUMMARIES = {
+    "online": "learn the leader's policy by playing",
+    "offline": "learn it from a log",
+    "explore": "learn it when the rewards are only sampled",
+    "sweep": "train for many seeds and settings",
+    "solve": "solve one matrix game: a Gambit file or a table",
+    "plan": "compute the equilibrium of a known game",
+    "evaluate": "compute a policy's expected return",
+    "collect": "log episodes of a game",
+    "plot": "draw regret, commitments and coverage",
+    "games": "list the built-in games",
+}
+
+
+def _overview() -> str:
+    commands = "\n".join(f"  {name:9} {summary}" for name, summary in _SUMMARIES.items())
+    return (
+        "usage: torchsne COMMAND [FLAGS]\n\nLearn what a leader should commit to when followers best-respond.\n\n"
+        f"{commands}\n\nTry `torchsne online --game patrol`. `torchsne COMMAND --help` lists a command's flags."
+    )
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"torchsne: {kind}: {message}", file=sys.stderr)
+
+
+@contextlib.contextmanager
+def _output_to_stderr() -> Iterator[None]:
+    """Keep what games, solvers and workers print away from standard output."""
+    sys.stdout.flush()
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            yield
+    finally:
+        os.dup2(saved, 1)
+        os.close(saved)
+
+
+def _run(name: str, arguments: Sequence[str]) -> int:
+    import tyro
+
+    from torchsne._cli.flags import COMMANDS
+
+    flags: Any = tyro.cli(COMMANDS[name], args=arguments, prog=f"torchsne {name}")
+    with warnings.catch_warnings(), _output_to_stderr() if flags.json else contextlib.nullcontext():
+        warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+        from torchsne._cli import plot, tools, training
+        from torchsne._runs.folder import plain
+
+        command = next(vars(module)[name] for module in (training, tools, plot) if name in module.__all__)
+        figures, text = command(flags)
+    print(json.dumps(plain(figures), allow_nan=False) if flags.json else text)
+    return 1 if figures.get("failed") else 0
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    name, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if name in ("-h", "--help", "--version"):
+        print(f"torchsne {torchsne.__version__}" if name == "--version" else _overview())
+        return 0
+    try:
+        if name not in _SUMMARIES:
+            raise InputError(f"There is no command {name!r}. {suggest(name, _SUMMARIES)}")
+        return _run(name, rest)
+    except KeyboardInterrupt as stop:
+        _say("interrupted", " ".join(getattr(stop, "__notes__", ["Stopped."])))
+        return 130
+    except Exception as error:
+        if os.environ.get("TORCHSNE_TRACEBACK"):
+            raise
+        if isinstance(error, InputError | SolverError | OSError | ImportError | NotImplementedError):
+            _say("error", error)
+        else:
+            _say(
+                "error",
+                f"{type(error).__name__}: {error}\nSet TORCHSNE_TRACEBACK=1 to see where it happened.",
+            )
+        return 2 if isinstance(error, InputError) else 1

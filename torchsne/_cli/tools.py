@@ -1,0 +1,115 @@
+"""The commands that don't train. Each returns its figures and a readable summary."""
+
+import inspect
+
+import numpy as np
+
+import torchsne
+from torchsne import _config
+from torchsne import games as built_in
+from torchsne._cli import flags as cli
+from torchsne._cli.inputs import check_out, game_and_log, pairs, policy_from, settings_of, write_out
+from torchsne._cli.report import Report, aligned, number
+from torchsne._errors import InputError
+from torchsne._io.nfg import is_nfg, led_by
+from torchsne._io.payoffs import read_payoffs
+from torchsne.games._tabular import initial_of, is_known
+
+__all__ = ["collect", "evaluate", "games", "plan", "solve"]
+
+
+def solve(flags: cli.Solve) -> Report:
+    if is_nfg(flags.file):
+        game = torchsne.read_nfg(flags.file, leader=flags.leader)
+    else:
+        table = read_payoffs(flags.file, pairs(flags.columns, "--columns"), flags.decimal)
+        if table.rewards.shape[:2] != (1, 1):
+            steps, states = table.rewards.shape[:2]
+            raise InputError(
+                f"{table.name} has {states} state(s) and {steps} step(s), and solve takes one of each. Use `torchsne plan`."
+            )
+        game = led_by(table.rewards[0, 0], table.names.players, table.names.actions, flags.leader)
+    answer, names = torchsne.solve(*game.rewards(0, [0])[0], **settings_of(flags, _config.Rule)), game.names
+    mixes = [
+        dict(zip(labels, part.tolist()))
+        for labels, part in zip(names.actions, (answer.leader, *answer.followers))
+    ]
+    figures = {
+        "value": float(answer.value),
+        "bound": float(answer.bound),
+        "leader": mixes[0],
+        "followers": dict(zip(names.players[1:], mixes[1:])),
+    }
+    rows = {"value": figures["value"], "proven bound": figures["bound"]}
+    for k, (player, mix) in enumerate(zip(names.players, mixes)):
+        played = ", ".join(f"{action}: {number(chance)}" for action, chance in mix.items() if chance > 0)
+        rows[f"{player} {'answers' if k else 'commits to'}"] = played
+    return figures, aligned(rows)
+
+
+def plan(flags: cli.Plan) -> Report:
+    game = game_and_log(flags)[0]
+    check_out(flags, game)
+    if flags.myopic and game.num_states is None:
+        raise InputError(
+            "The command plans for finite states. In Python, torchsne.plan(game, myopic=True) covers any game."
+        )
+    policy = torchsne.plan(game, myopic=flags.myopic, **settings_of(flags, _config.Rule))
+    write_out(policy, flags.out)
+    value = torchsne.evaluate(game, policy) if is_known(game) else None
+    bound = (
+        None
+        if flags.myopic
+        else float(initial_of(game) @ policy(0, np.arange(game.num_states or 0)).bound.numpy())
+    )
+    return {"value": value, "bound": bound}, aligned(
+        {"value": value, "proven bound": bound, "policy": flags.out}
+    )
+
+
+def evaluate(flags: cli.Evaluate) -> Report:
+    game = game_and_log(flags)[0]
+    value = torchsne.evaluate(
+        game,
+        policy_from(flags.policy, game),
+        followers=flags.followers,
+        episodes=flags.episodes,
+        seed=flags.seed,
+    )
+    error = getattr(value, "standard_error", None)
+    return {"value": float(value), "standard_error": error}, aligned(
+        {"value": float(value), "standard error": error}
+    )
+
+
+def collect(flags: cli.Collect) -> Report:
+    game = game_and_log(flags)[0]
+    check_out(flags, game)
+    policy = None if flags.policy is None else policy_from(flags.policy, game)
+    data = torchsne.collect(
+        game, policy, episodes=flags.episodes, randomness=flags.randomness, seed=flags.seed
+    )
+    if flags.out.suffix == ".pt":
+        data.save(flags.out)
+    else:
+        torchsne.write_log(data, game, flags.out)
+    return {"episodes": len(data), "out": str(flags.out)}, aligned({"episodes": len(data), "log": flags.out})
+
+
+def games(flags: cli.Games) -> Report:
+    figures, rows = {}, {}
+    for name in built_in.__all__:
+        game, about = (make := getattr(built_in, name))(), make.__doc__.splitlines()[0]
+        arguments = {key: parameter.default for key, parameter in inspect.signature(make).parameters.items()}
+        figures[name] = {
+            "about": about,
+            "horizon": game.horizon,
+            "num_states": game.num_states,
+            "num_actions": game.num_actions,
+            "arguments": arguments,
+        }
+        size = f"{game.num_states or 'continuous'} states, {'x'.join(map(str, game.num_actions))} actions"
+        rows[name] = (
+            f"{about}\n{'':14}{size}; --game-args {' '.join(f'{key}={value}' for key, value in arguments.items())}"
+        )
+    return figures, aligned(rows)

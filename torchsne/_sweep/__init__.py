@@ -1,0 +1,1 @@
+"""Seeds times a grid of settings."""
