@@ -118,7 +118,7 @@ class FiniteAgent(Agent):
         searches = needs_search(table.at(0)[1], settings)
         self._pooled = PooledOracle(settings, len(table.leader), slack=slack) if searches else None
         self._rebuild(0)
-        self.bonus = Bonus.of(settings, OPTIMISM, self.model.dim, game.horizon, episodes)
+        self.bonus = Bonus.of(settings, OPTIMISM, self.model.dim, game.horizon, episodes, self.model.one_hot)
         self._steps = np.arange(game.horizon)
         self._tables = self._steps % len(table.leader)
 
@@ -198,7 +198,7 @@ class SampledAgent(Agent):
         super().__init__(game, features, settings, generator)
         self._solver = Solver(game, features, Oracle(settings, quick=True))
         features(start(game, 1, seeded(settings.seed)))
-        self.bonus = Bonus.of(settings, OPTIMISM, features.dim, game.horizon, episodes)
+        self.bonus = Bonus.of(settings, OPTIMISM, features.dim, game.horizon, episodes, one_hot=False)
         self._plan: list[Step] = []
         self._grams = np.tile(np.eye(features.dim), (1 if settings.stationary else game.horizon, 1, 1))
         self._planned_at, self._planned_logdets = 0, np.zeros(len(self._grams))

@@ -12,15 +12,11 @@ from torchsne._jit import kernel
 
 OPTIMISM, PESSIMISM = 1.0, -1.0
 
-_BETA = {
-    ("span", OPTIMISM): 0.5,
-    ("span", PESSIMISM): 0.5,
-    ("bernstein", OPTIMISM): 0.5,
-    ("bernstein", PESSIMISM): 1.5,
-    ("random", OPTIMISM): 0.25,
-}
-_PRIOR = {OPTIMISM: 1.0, PESSIMISM: 1 / 3}  # At the default β, one imagined visit to the best or worst state.
+_SPAN, _RANDOM, _BERNSTEIN = 0.5, 0.25, 0.35  # The default β online. Offline, span has the same.
+_DEVIATIONS = 3.0  # Offline, the steps' bonuses add up to this many standard deviations of their sum.
 _FAILURE = 0.05  # The theorems' p. Their constant C is taken as 1.
+
+Range = tuple[float, float]
 
 
 class Frame(NamedTuple):
@@ -32,6 +28,9 @@ class Frame(NamedTuple):
     high: float
     unit: float
     """What β multiplies."""
+    beyond: float
+    """A further bonus of beyond · u², which takes a case with no data down to `least`."""
+    least: float
 
 
 class Bonus(NamedTuple):
@@ -48,31 +47,46 @@ class Bonus(NamedTuple):
     """Clip as the paper does, and not to the range of the next step's values."""
 
     @classmethod
-    def of(cls, settings: Training, sign: float, dim: int, horizon: int, episodes: int) -> Self:
-        beta, epsilon, total = settings.beta, settings.epsilon, episodes * horizon
+    def of(
+        cls, settings: Training, sign: float, dim: int, horizon: int, episodes: int, one_hot: bool
+    ) -> Self:
+        beta, epsilon, total = settings.beta, settings.epsilon or 0.0, episodes * horizon
         if settings.bonus == "paper":
             if beta is None:
                 beta = dim * horizon * math.sqrt(math.log(2 * dim * total / _FAILURE))
-            if epsilon is None:
+            if settings.epsilon is None:
                 epsilon = (1 if sign == OPTIMISM else dim) / total
             return cls(sign, flat=beta**2, epsilon=epsilon, printed=True)
-        beta, epsilon = _BETA[settings.bonus, sign] if beta is None else beta, epsilon or 0.0
-        if settings.bonus == "bernstein":
-            return cls(sign, varying=beta**2, linear=beta * _PRIOR[sign], epsilon=epsilon)
         if settings.bonus == "span":
-            return cls(sign, flat=beta**2, epsilon=epsilon)
-        return cls(sign, noise=beta, epsilon=epsilon)
+            return cls(sign, flat=(_SPAN if beta is None else beta) ** 2, epsilon=epsilon)
+        if settings.bonus == "random":
+            return cls(sign, noise=_RANDOM if beta is None else beta, epsilon=epsilon)
+        # A variance that is regressed on shared features is less reliable than a counted one: it gets a higher floor.
+        if sign == OPTIMISM:
+            usual, floor, linear = _BERNSTEIN, 0.1 if one_hot else 0.35, 0.35
+        else:
+            usual, floor, linear = (
+                _DEVIATIONS / math.sqrt(max(horizon - 1, 1)),
+                0.0 if one_hot else 0.25,
+                0.15,
+            )
+        scale = 1.0 if beta is None else beta / usual
+        return cls(sign, (scale * floor) ** 2, (scale * usual) ** 2, scale * linear, epsilon=epsilon)
 
     def final(self) -> "Bonus":
         """What an online run's last policy uses. It has nothing left to explore, so only the paper keeps it."""
         return self if self.printed else Bonus(epsilon=self.epsilon)
 
-    def frame(self, low: float, high: float, steps_left: int, largest_reward: float) -> Frame:
-        """The frame for next values from `low` to `high`."""
+    def frame(self, whole: Range, met: Range, steps_left: int, largest_reward: float) -> Frame:
+        """The frame for next values in the `whole` range, of which the data has led to the part `met`."""
         if self.printed:
             unit = max(1.0, largest_reward)
-            return Frame(0.0, -unit * steps_left, unit * steps_left, unit)
-        return Frame((low + high) / 2, low, high, high - low)
+            return Frame(0.0, -unit * steps_left, unit * steps_left, unit, 0.0, -unit * steps_left)
+        (low, high), beyond = whole, 0.0
+        if self.sign == PESSIMISM and self.varying:
+            low, high = met
+            beyond = low - whole[0] + max(0.5 - self.linear, 0.0) * (high - low)
+        return Frame((low + high) / 2, low, high, high - low, beyond, whole[0])
 
     def grids(self, frame: Frame) -> tuple[float, float, float]:
         """How far the mean, the second moment and u may each move, so that Q moves by at most ε."""
@@ -81,7 +95,11 @@ class Bonus(NamedTuple):
         under_root = self.flat * frame.unit**2 + self.varying * spread**2 / 4
         variance = room / self.varying if self.varying else math.inf
         mean = min(self.epsilon / 4, variance / (spread or 1.0))
-        u = min(room / (under_root or 1e-300), self.epsilon / 4 / (self.linear * frame.unit or 1e-300), 1.0)
+        u = min(
+            room / (under_root or 1e-300),
+            self.epsilon / 4 / (self.linear * frame.unit + 2 * frame.beyond or 1e-300),
+            1.0,
+        )
         return mean, min(variance, spread**2 or 1.0), u
 
 
@@ -95,6 +113,8 @@ def add_and_clip(
     low: float,
     high: float,
     unit: float,
+    beyond: float,
+    least: float,
     sign: float,
     flat: float,
     varying: float,
@@ -105,10 +125,12 @@ def add_and_clip(
     for k in range(len(u)):
         mean, width = min(max(moments[k, 0], -half), half), max(u[k], 0.0)
         variance = min(max(moments[k, 1] - mean * mean, 0.0), half * half)
-        bonus[k] = (
-            np.sqrt(flat * unit * unit * width + varying * variance * min(width, 1.0)) + linear * unit * width
+        deviation = np.sqrt(flat * unit * unit * width + varying * variance * min(width, 1.0))
+        further = beyond * min(width, 1.0) ** 2
+        bonus[k] = deviation + linear * unit * width + further
+        later[k] = max(
+            min(max(centre + moments[k, 0] + sign * (bonus[k] - further), low), high) - further, least
         )
-        later[k] = min(max(centre + moments[k, 0] + sign * bonus[k], low), high)
     q, (n, actions, profiles) = np.empty_like(rewards), rewards.shape
     for g in range(n):
         for a in range(actions):

@@ -11,7 +11,7 @@ from torchsne._arrays import as_array
 from torchsne._config import Training
 from torchsne._errors import InputError
 from torchsne._learn.backward import backward
-from torchsne._learn.bonus import OPTIMISM, Bonus
+from torchsne._learn.bonus import Bonus
 from torchsne._learn.encoder import descend, fit_encoder
 from torchsne._learn.sampled import SampledModel, Solver
 from torchsne._play.dataset import CONTINUES, InMemory, Rows
@@ -32,7 +32,7 @@ def _focus(
     """
     features, layout = solver.features, solver.features.layout
     model, cells = SampledModel(solver, InMemory(lambda: [rows]), pooled), torch.from_numpy(features.cells)
-    backward(model, Bonus(OPTIMISM))
+    backward(model, Bonus())
     optimiser = torch.optim.Adam([p for p in features.module.parameters() if p.requires_grad], _RATE)
     cases = []
     for step in range(model.horizon - 1):

@@ -23,7 +23,7 @@ ITERATIONS = 600
 _CHECK_EVERY, _RATE = 50, 1e-2
 _GROUPS, _GROUP_ROWS, _MAX_ROWS = 4, 160, 2**16
 _COORDINATES, _REWARD_COORDINATES, _WAVES = 24, 4, 8
-_SPARSITY = 2e-2
+_SPARSITY = 2e-3
 
 
 def _coordinates(vectors: Float[Tensor, "n k"], most: int, rotate: bool) -> Float[Tensor, "n coordinates"]:
@@ -67,6 +67,10 @@ class _Problem:
     def __init__(self, solver: Solver, rows: Rows, pooled: bool, generator: Generator) -> None:
         self._features, self._generator = solver.features, generator
         self._states, self.targets = rows.states, _targets(solver, rows, generator).to(solver.features.device)
+        # The regression has no intercept, so the features must also be able to give a constant.
+        self.targets = torch.cat(
+            [self.targets, self.targets.new_ones(len(rows.steps), 1, self.targets.shape[2])], 1
+        )
         layout = solver.features.layout
         self._cells = torch.from_numpy(solver.features.cells[rows.actions.numpy() @ layout.strides])
         group = rows.steps * (not pooled)
@@ -79,7 +83,7 @@ class _Problem:
     ) -> tuple[Float[Tensor, "g m d"], Float[Tensor, "g m t"], Bool[Tensor, "g m 1"]]:
         index = torch.nn.utils.rnn.pad_sequence(groups, batch_first=True, padding_value=-1)
         flat, real = index.flatten(), (index >= 0)[..., None].to(self.targets.device)
-        x = self._features.raw(self._states[flat])[torch.arange(len(flat)), self._cells[flat]]
+        x = self._features.raw(self._states[flat], self._cells[flat])
         return x.unflatten(0, index.shape) * real, self.targets[index].flatten(2) * real, real
 
     def _errors(self, residuals: Tensor, y: Tensor) -> Float[Tensor, "blocks"]:
@@ -156,8 +160,9 @@ def fit_encoder(
     if isinstance(module, MLPEncoder):
         module.standardise(rows.states)
     problem = _Problem(solver, rows, pooled, generator)
-    if not problem.train or problem.targets.shape[1] == 0:
+    if not problem.train:
         return None
+    iterations = min(ITERATIONS, _CHECK_EVERY * (3 + len(rows.steps) // 500))
     optimiser = torch.optim.Adam([p for p in module.parameters() if p.requires_grad], _RATE)
     explained = torch.ones(problem.targets.shape[1]).to(problem.targets)
 
@@ -171,12 +176,12 @@ def fit_encoder(
     with torch.random.fork_rng([]), features.mode(training=True):  # Dropout draws from the global generator.
         torch.default_generator.manual_seed(int(torch.randint(2**62, (), generator=generator)))
         try:
-            for iteration in range(1, ITERATIONS + 1):
-                optimiser.param_groups[0]["lr"] = _RATE * min(iteration / 20, 1.02 - iteration / ITERATIONS)
+            for iteration in range(1, iterations + 1):
+                optimiser.param_groups[0]["lr"] = _RATE * min(iteration / 20, 1.02 - iteration / iterations)
                 value = loss()
                 recent += value.item() / _CHECK_EVERY
                 if isinstance(module, MLPEncoder):  # A group lasso, which switches irrelevant inputs off.
-                    value = value + _SPARSITY * module.get_parameter("first.weight").norm(dim=0).mean()
+                    value = value + _SPARSITY * module.get_parameter("first.weight").norm(dim=0).sum()
                 descend(features, optimiser, value)
                 if iteration % _CHECK_EVERY == 0:
                     with features.mode(training=False):

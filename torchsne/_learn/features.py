@@ -70,8 +70,8 @@ class FeatureMap:
             for part, was in before:
                 part.training = was
 
-    def raw(self, states: Tensor) -> Float[Tensor, "n C d"]:
-        """The features with their action axes flattened, checked for shape only."""
+    def raw(self, states: Tensor, cells: Int[Tensor, "n"] | None = None) -> Float[Tensor, "n *C d"]:
+        """The features with their action axes flattened, or at one place of those. Only the shape is checked."""
         states = states.to(self.device)
         if self._dtype and states.is_floating_point() and not isinstance(self.module, MLPEncoder):
             states = states.to(self._dtype)
@@ -85,7 +85,8 @@ class FeatureMap:
                 f"tensor of shape ({wanted}), where an action axis may have size 1."
             )
         self._shape = shape[1:]
-        result = result.flatten(1, -2).double()
+        result = result.flatten(1, -2)
+        result = (result if cells is None else result[torch.arange(len(cells)), cells]).double()
         if self._dtype:
             result = result / torch.linalg.vector_norm(result, dim=-1, keepdim=True).clamp(min=1)
         return result

@@ -9,7 +9,7 @@ from torchsne._equilibrium.stages import Layout, Solution
 from torchsne._errors import InputError
 from torchsne._jit import kernel
 from torchsne._learn.backward import Batch, Outcome, Regression, Step
-from torchsne._learn.bonus import Bonus
+from torchsne._learn.bonus import PESSIMISM, Bonus
 from torchsne._learn.features import FeatureMap, feature_cells
 from torchsne._learn.responses import Oracle
 from torchsne._learn.statistics import Counts, Dense
@@ -71,13 +71,16 @@ class FiniteModel:
             np.zeros(states),
             False,
         )
+        self.one_hot = isinstance(self.statistics, Counts)
         self.strategies: Float[Array, "H S T"] = np.zeros((self.horizon, states, self.layout.width))
         self.outcomes: dict[int, Outcome] = {}
+        self._met: list[Int[Array, "k"]] = []  # For each group, the next states that the log shows.
 
     def start_from(self, tally: Tally) -> None:
         counts = tally.grouped(self.groups == 1, self.rows)
         self.statistics.start_from(counts)
         self._ends = any((part.indices == tally.states).any() for part in counts)
+        self._met = [np.unique(part.indices) for part in counts]
 
     def add(self, states: Int[Array, "H+1"], actions: Int[Array, "H players"]) -> Int[Array, "H"]:
         """Learn from one episode. Returns the rows that it visited."""
@@ -87,10 +90,10 @@ class FiniteModel:
 
     def regress(self, step: int, later: Float[Array, "S"] | None, bonus: Bonus) -> Regression:
         values = self._zeros if later is None else later
-        low, high = _range(values)
-        if self._ends:
-            low, high = min(low, 0.0), max(high, 0.0)
-        frame = bonus.frame(low, high, self.horizon - 1 - step, self._largest)
+        whole = met = _range(np.append(values, 0.0) if self._ends else values)
+        if bonus.sign == PESSIMISM and len(seen := self._met[step % self.groups]):
+            met = _range(np.append(values, 0.0)[seen])
+        frame = bonus.frame(whole, met, self.horizon - 1 - step, self._largest)
         weights, covariance = self.statistics.regress(step % self.groups, values, frame.centre)
         return Regression(weights, covariance, frame, self.statistics.reach)
 

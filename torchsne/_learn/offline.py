@@ -103,7 +103,7 @@ def _finite(
     visits = tally.visits()
     episodes, initial = int(visits[0].sum()), start_of(game, visits[0].sum(1))
     model.start_from(tally)
-    backward(model, Bonus.of(settings, PESSIMISM, model.dim, game.horizon, episodes))
+    backward(model, Bonus.of(settings, PESSIMISM, model.dim, game.horizon, episodes, model.one_hot))
 
     solution, chances = model.solution(), occupancy(model, initial)
     coverage, thin = finite_coverage(model, tally, chances, names)
@@ -138,7 +138,7 @@ def _sampled(
 ) -> OfflineRun:
     model = SampledModel(Solver(game, features, Oracle(settings, quick=True)), parts, settings.stationary)
     episodes = sum(parts.map(_first_steps)) if settings.bonus == "paper" else 1
-    backward(model, Bonus.of(settings, PESSIMISM, features.dim, game.horizon, episodes))
+    backward(model, Bonus.of(settings, PESSIMISM, features.dim, game.horizon, episodes, one_hot=False))
     model.look_at_start()
     _log_steps(folder, means := sampled_means(model))
     summary = {"episodes": int(model.seen[0].totals[0]), "pessimistic_value": float(means[0, 0])}

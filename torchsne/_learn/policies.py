@@ -50,7 +50,7 @@ class LearnedPolicy(SolvingPolicy):
 
     weights: Float[Tensor, "H d 2"]
     covariances: Float[Tensor, "H d d"]
-    frames: Float[Tensor, "H 4"]
+    frames: Float[Tensor, "H 6"]
 
     def __init__(self, game: Game, features: nn.Module, steps: list[Step], settings: Training) -> None:
         super().__init__(game, settings)

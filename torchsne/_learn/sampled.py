@@ -13,7 +13,7 @@ from torch import Tensor
 from torchsne._arrays import Array, as_array
 from torchsne._errors import InputError
 from torchsne._learn.backward import Batch, Outcome, Regression, Step
-from torchsne._learn.bonus import OPTIMISM, Bonus
+from torchsne._learn.bonus import OPTIMISM, PESSIMISM, Bonus
 from torchsne._learn.features import FeatureMap
 from torchsne._learn.responses import Oracle
 from torchsne._play.dataset import CONTINUES, UNSEEN, Parts, Rows
@@ -142,19 +142,22 @@ class SampledModel:
         if later is not None:
             for sums in self._parts.map(functools.partial(_sums, self._solver, later, self._pooled)):
                 total = total.merged(sums) if total and sums else total or sums
-            if total is None and bonus.sign == -OPTIMISM:
+            if total is None and bonus.sign == PESSIMISM:
                 raise InputError(
                     f"The log shows no transition at step {step}, so nothing bounds the value after it. "
                     "Pass stationary=True to pool the steps, or shorten the game's horizon."
                 )
-        head, low, high = LSVIHead(features.dim, outputs=2).to(features.device), 0.0, 0.0
+        head, met, widening = LSVIHead(features.dim, outputs=2).to(features.device), (0.0, 0.0), 0.0
         if total is not None:
             self.seen[step + 1] = seen = total.seen
-            # The values met so far don't bound the others, so the range gets one step's rewards more.
+            met, self._largest = (
+                (seen.lows[0], seen.highs[0]),
+                max(self._largest, seen.highs[1], -seen.lows[1]),
+            )
             widening = max(seen.highs[1] - seen.lows[1], 0.0) or float(bonus.sign == OPTIMISM)
-            low, high = seen.lows[0] - widening, seen.highs[0] + widening
-            self._largest = max(self._largest, seen.highs[1], -seen.lows[1])
-        frame = bonus.frame(float(low), float(high), self.horizon - 1 - step, float(self._largest))
+        # The values met so far don't bound the others, so the bonus gets one step's rewards more room.
+        whole = met[0] - widening * (bonus.sign == PESSIMISM), met[1] + widening * (bonus.sign == OPTIMISM)
+        frame = bonus.frame(whole, met, self.horizon - 1 - step, self._largest)
         if total is not None:
             gram, moment = torch.from_numpy(total.gram), torch.from_numpy(total.about(frame.centre)[:, 1:])
             head.load_state_dict({"gram": gram, "moment": moment})
