@@ -45,7 +45,7 @@ def as_array(data: Data, name: str = "data") -> Array:
     return as_tensor(data, name).detach().to("cpu", torch.float64).contiguous().numpy()
 
 
-def first_index(mask: Array) -> list[int]:
+def first_index(mask: Array | np.bool_) -> list[int]:
     """The index of the first true entry."""
     return [int(i) for i in np.unravel_index(int(mask.argmax()), mask.shape)]
 

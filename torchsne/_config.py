@@ -31,7 +31,8 @@ class Settings:
                     raise InputError(f"{field.name} is {value!r}. Use {choices}.")
             elif kind in (int, float):
                 whole = kind is int
-                if not isinstance(value, numbers.Integral if whole else numbers.Real) or not value >= 0:
+                numeric: bool = isinstance(value, numbers.Integral if whole else numbers.Real)
+                if not (numeric and value >= 0):
                     raise InputError(f"{field.name} is {value!r}. Use a {'whole ' * whole}number, 0 or more.")
                 if math.isinf(value) and field.name != "time_limit":
                     raise InputError(f"{field.name} is infinite. Use a finite number.")

@@ -58,7 +58,8 @@ def _curves(runs: list[tuple[dict[str, Any], np.ndarray]]) -> dict[str, np.ndarr
 
 
 def plot(flags: cli.Plot) -> Report:
-    runs, figures, curves = _runs(flags.runs), {}, []
+    runs, curves = _runs(flags.runs), []
+    figures: dict[str, tuple[Any, Path]] = {}
     for run in runs:
         stored = (
             _storage.load(run / CHECKPOINT, "checkpoint") if (run / CHECKPOINT).exists() else {"state": {}}

@@ -18,6 +18,11 @@ from torchsne._runs.folder import CHECKPOINT
 
 __all__ = ["explore", "offline", "online", "sweep"]
 
+_APPROXIMATE = (
+    "The plan counts on a follower who gives up a little. An exact one can cost the leader up to gap_epsilon.\n"
+    "--response margin plans for an exact follower."
+)
+
 
 @contextlib.contextmanager
 def _resumable(folder: Path) -> Iterator[None]:
@@ -149,7 +154,8 @@ def explore(flags: cli.Explore) -> Report:
         "steps and states not reached": summary["unreached"],
         "states never reached": ", ".join(summary["states_never_reached"]),
     }
-    return _report(summary, rows, folder, flags.out)
+    advice = "" if flags.response == "margin" or not flags.commit else _APPROXIMATE
+    return _report(summary, rows, folder, flags.out, advice)
 
 
 def sweep(flags: cli.Sweep) -> Report:

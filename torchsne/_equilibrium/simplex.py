@@ -233,7 +233,7 @@ def dual_simplex(
 def on_highs(c: Float[Array, "n"], rows: Float[Array, "n m"], n: int, m: int, f: Floats) -> float:
     with numba.objmode(value="float64"):
         value = highs.maximise(c[:n], rows[:n, :m], f[PRIMAL, :n], f[DUAL, :m])
-    return value
+    return value  # noqa: RET504
 
 
 @kernel

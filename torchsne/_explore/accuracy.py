@@ -25,7 +25,7 @@ Onward = Callable[[int, Float[Array, "S k"]], Float[Array, "S cells k"]]
 
 
 def reachable(tally: Tally) -> Bool[Array, "H S"]:
-    return tally.visits().any(2)
+    return tally.visits().sum(2) > 0
 
 
 def _best_values(

@@ -139,7 +139,7 @@ def explore_then_commit(
     chosen = Commit.of(**settings)
     trainer = _Committer(game, episodes, features, chosen)
     with opened(
-        run_dir, lambda: identity("commit", game, features, chosen, episodes=episodes), resume
+        run_dir, lambda: identity("commit", game, features, chosen, episodes=episodes), resume, episodes
     ) as folder:
         drive(trainer, episodes, folder, None, progress)
         (estimate, agent), (unreached, figures) = trainer.committed(), findings(trainer.explorer, game)

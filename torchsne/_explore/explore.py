@@ -71,7 +71,7 @@ def explore(
     check_budget(episodes, least_episodes(game, settings))
     explorer = Explorer(game, episodes, settings, seeded(settings.seed), keep=True)
     with opened(
-        run_dir, lambda: identity("explore", game, None, settings, episodes=episodes), resume
+        run_dir, lambda: identity("explore", game, None, settings, episodes=episodes), resume, episodes
     ) as folder:
         drive(explorer, episodes, folder, None, progress)
         (states, actions, rewards), (unreached, figures) = explorer.log.whole(), findings(explorer, game)

@@ -191,7 +191,7 @@ class ReplayedGame(_Driven):
         self.features = MLPEncoder(self._masks.stop + measured, self.num_actions)
 
     def _state(self, view: View) -> Float[Tensor, "1 state"]:
-        measured = self._driver.probe().ravel() if self._given is None else []
+        measured = self._driver.probe().ravel() if self._given is None else np.zeros(0)
         return torch.from_numpy(np.concatenate([view.vector, [view.ended], view.mask, measured]))[None]
 
     def rewards(self, step: int, states: Float[Tensor, "n state"]) -> Float[Tensor, "n players *A_B"]:
@@ -211,6 +211,7 @@ class SurveyedGame(_Driven):
     """State 0 is an episode that has ended, and state 1 is any that the survey did not meet."""
 
     num_states: int
+    names: Names
     estimate: EstimatedGame
     """The survey's rewards: `mean`, `standard_error` and `count`."""
 
@@ -254,7 +255,7 @@ def surveyed(driver: Driver, episodes: int, max_states: int, seed: int) -> Surve
     )
     usable = driver.layout.joint(legal).reshape(1, game.num_states, -1)
     samples.count[:] *= usable
-    reached = samples.count.any(2, keepdims=True)
+    reached = samples.count.sum(2, keepdims=True) > 0
     samples.count[:, 0] += reached[:, 0] * (samples.count[:, 0] == 0)  # Nothing is paid after the end.
     start = explorer.initial()[: game.num_states]
     game.estimate = EstimatedGame(samples, game.horizon, game.names, start, None if legal.all() else legal)

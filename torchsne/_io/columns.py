@@ -209,11 +209,11 @@ class Table:
                 "step",
                 f"{self.shown(wrong.argmax(), 'step')} is not a step. Count 0, 1, 2, ...",
             )
-        if first is None and (first := int(found.min())) > 1:
+        if first is None and found.min() > 1:
             raise self.error(
-                found.argmin(), "step", f"the first step is {first}. Count the steps from 0 or 1."
+                found.argmin(), "step", f"the first step is {found.min():.0f}. Count the steps from 0 or 1."
             )
-        return found.astype(np.int32) - first
+        return found.astype(np.int32) - (int(found.min()) if first is None else first)
 
     def flags(self, column: str) -> Bool[Array, "n"]:
         codes, values = self._distinct(column)

@@ -140,7 +140,7 @@ def read_transitions(
         (chances[kept], (cases[kept], following[kept])), (steps * states * layout.cells, states)
     )
 
-    needed = np.ones((1, states * layout.cells), np.bool_)
+    needed: Array = np.ones((1, states * layout.cells), np.bool_)
     if payoffs.available is not None:
         needed = layout.joint(payoffs.available).reshape(len(payoffs.available), -1)
     needed = np.broadcast_to(

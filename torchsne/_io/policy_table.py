@@ -76,11 +76,11 @@ def read_policy(source: TableSource, game: Game) -> Policy:
         "step, state, player and action",
     )
     strategies[steps, states, slots] = chances
-    for player, part in zip(_players(names), layout.split(strategies)):
+    for name, part in zip(_players(names), layout.split(strategies)):
         if (wrong := np.abs((total := part.sum(2)) - 1) > SUM_TOLERANCE).any():
             step, state = np.argwhere(wrong)[0]
             raise InputError(
-                f"{table.name}: the probabilities of {player!r} in state {names.states[state]!r} at step {step}, "
+                f"{table.name}: the probabilities of {name!r} in state {names.states[state]!r} at step {step}, "
                 f"counted from 0, sum to {total[step, state]:.6g}. They must sum to 1."
             )
         part /= total[..., None]

@@ -115,11 +115,12 @@ def read_tables(
     if len(counts := {steps for steps in stated.values() if steps}) > 1:
         told = ", ".join(f"{name} has {steps}" for name, steps in stated.items() if steps)
         raise InputError(f"The numbers of steps differ: {told}. Make them agree.")
-    horizon, data = min(counts, default=None), log if isinstance(log, Shards) else None
+    horizon = min(counts, default=None)
+    data: Dataset | Shards | None = None
     first = None if initial is None else _initial(initial, names)
 
     if isinstance(log, Shards):
-        horizon = horizon or log.horizon
+        horizon, data = horizon or log.horizon, log
     elif log is not None:
         rows = Table(log, log_request(player_columns(names, "action"), False, columns))
         steps, name = parse_log(rows, names, horizon=horizon, available=table.available), rows.name
@@ -144,15 +145,12 @@ def read_tables(
         masks = layout_of(tuple(map(len, names.actions))).split(
             table.available if table.stepwise else table.available[0]
         )
-    rewards, even = (
-        table.rewards if table.stepwise else table.rewards[0],
-        np.full(len(names.states), 1 / len(names.states)),
-    )
+    even = np.full(len(names.states), 1 / len(names.states))
     game = TabularGame(
-        rewards,
+        table.rewards,
         matrix,
         even if first is None else first,
-        horizon=horizon,
+        horizon=None if table.stepwise else horizon,
         available=masks,
         state_names=names.states,
         action_names=names.actions,

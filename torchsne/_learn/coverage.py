@@ -114,10 +114,10 @@ def finite_coverage(
         if count == 0
     ]
     shown = np.broadcast_to(visits.sum(0), visits.shape) if model.groups == 1 else visits
-    curves = (torch.from_numpy(part.sum((1, 2))) for part in (chances * np.sqrt(u), thin))
-    return Coverage(*curves, cases(thin, shown, names), tuple(unlogged), torch.from_numpy(counts)), thin.sum(
-        2
-    )  # type: ignore[call-arg, arg-type]
+    width, share = (torch.from_numpy(part.sum((1, 2))) for part in (chances * np.sqrt(u), thin))
+    return Coverage(
+        width, share, cases(thin, shown, names), tuple(unlogged), torch.from_numpy(counts)
+    ), thin.sum(2)
 
 
 def sampled_means(model: SampledModel) -> Float[Array, "4 H"]:

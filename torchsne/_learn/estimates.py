@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -46,10 +46,10 @@ class Samples(NamedTuple):
         old = self.count[index]
         for player, column in enumerate(rewards.T):
             mean = column[first] + np.bincount(which, column - column[first][which]) / new
-            shift = mean - self.mean[(*index, player)]
+            shift = mean - self.mean[..., player][index]
             within = np.bincount(which, (column - mean[which]) ** 2)
-            self.squares[(*index, player)] += within + shift**2 * (old * new / (old + new))
-            self.mean[(*index, player)] += shift * (new / (old + new))
+            self.squares[..., player][index] += within + shift**2 * (old * new / (old + new))
+            self.mean[..., player][index] += shift * (new / (old + new))
         self.count[index] += new
 
     def standard_errors(self) -> Float[Array, "steps S cells players"]:
@@ -106,15 +106,19 @@ class EstimatedGame(TabularGame):
         masks = (
             None if available is None else layout.split(available[0] if len(available) == 1 else available)
         )
-        labels = {"state_names": names.states, "action_names": names.actions, "player_names": names.players}
+        labels: dict[str, Any] = {
+            "state_names": names.states,
+            "action_names": names.actions,
+            "player_names": names.players,
+        }
         super().__init__(
-            by_player(means)[0] if steps == 1 else by_player(means),
+            by_player(means),
             None,
             initial,
-            horizon=horizon,
+            horizon=horizon if steps == 1 else None,
             available=masks,
             **labels,
-        )  # type: ignore[arg-type]
+        )
         usable = (
             np.ones((1, 1, layout.cells), np.bool_)
             if available is None
@@ -168,7 +172,7 @@ def estimate_game(
     """
     if not isinstance(data, Dataset) or data.states.ndim != 2:
         raise InputError("data must be a torchsne.Dataset of finite states, which are indices [K, H+1].")
-    inferred = {}
+    inferred: dict[str, object] = {}
     if num_states is None:
         num_states = inferred["num_states"] = int(as_indices(data.states, "data.states").max()) + 1
     if num_actions is None:

@@ -79,7 +79,9 @@ class FeatureMap:
         shape = tuple(result.shape) if isinstance(result, Tensor) else ()
         fits = len(shape) == len(counts) + 2 and all(n in (1, size) for n, size in zip(shape[1:], counts))
         if not fits or shape[0] != len(states) or shape[-1] == 0 or self._shape not in ((), shape[1:]):
-            wanted = ", ".join(map(str, (len(states), *(self._shape or (*counts, "d")))))
+            wanted = ", ".join(
+                map(str, [len(states), *self._shape] if self._shape else [len(states), *counts, "d"])
+            )
             raise InputError(
                 f"The features from {self.name} have shape {shape or type(result).__name__}. They must be a "
                 f"tensor of shape ({wanted}), where an action axis may have size 1."

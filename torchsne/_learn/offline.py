@@ -198,7 +198,7 @@ def train_offline(
             run_dir,
             lambda: identity("offline", game, features, chosen, data=source._fingerprint()),
             resume,
-            again=True,
+            None,
         ) as folder,
     ):
         losses = None

@@ -168,7 +168,9 @@ def train_online(
     fixed = (
         {"episodes": episodes} if chosen.bonus == "paper" and None in (chosen.beta, chosen.epsilon) else {}
     )
-    with opened(run_dir, lambda: identity("online", game, features, chosen, **fixed), resume) as folder:
+    with opened(
+        run_dir, lambda: identity("online", game, features, chosen, **fixed), resume, episodes
+    ) as folder:
         drive(learner, episodes, folder, callback, progress)
         run = learner.fit(0)
         if folder is None:

@@ -59,7 +59,7 @@ class Policy(nn.Module):
         if not followers or any(part.ndim != 3 or part.shape[:2] != parts[0].shape[:2] for part in parts):
             shapes = [part.shape for part in parts]
             raise InputError(f"The strategies have shapes {shapes}. Give [H, S, actions] for each player.")
-        unknown, counts = np.full(parts[0].shape[:2], np.nan), tuple(part.shape[2] for part in parts)
+        unknown, counts = np.full_like(parts[0][..., 0], np.nan), tuple(part.shape[2] for part in parts)
         return TablePolicy(
             Solution(np.concatenate(parts, 2), unknown, unknown), Names.of(unknown.shape[1], counts)
         )

@@ -69,7 +69,7 @@ def check_same(path: Path, stored: Any, wanted: Mapping[str, Any]) -> None:
 
 
 class RunFolder:
-    def __init__(self, path: Path, settings: Mapping[str, Any], resume: bool, again: bool) -> None:
+    def __init__(self, path: Path, settings: Mapping[str, Any], resume: bool, episodes: int | None) -> None:
         self.path, self._settings = path, plain(settings)
         self.restored: State | None = None
         """The trainer's state, if there is a checkpoint to go on from."""
@@ -83,7 +83,7 @@ class RunFolder:
                 f"{path} already holds a run. Continue it with --resume (resume=True), or choose another folder."
             )
         if (path / CHECKPOINT).exists():
-            keep = self._restore() * (not again)
+            keep = self._restore(episodes)
         elif not self.fresh:
             check_same(path, read_json(path / CONFIG).get("settings"), settings)
         elif resume:
@@ -103,9 +103,16 @@ class RunFolder:
                 {**shown, "game": settings["game_name"] or settings["game"]}, path.resolve().name
             )
 
-    def _restore(self) -> int:
+    def _restore(self, episodes: int | None) -> int:
+        """Load the checkpoint. Returns how many bytes of the event file belong to it."""
         stored = _storage.load(self.path / CHECKPOINT, "checkpoint")
         check_same(self.path, stored["settings"], self._settings)
+        if episodes is None:
+            return 0
+        if stored["episode"] > episodes:
+            raise InputError(
+                f"episodes is {episodes}, but {self.path} has played {stored['episode']}. Ask for as many or more."
+            )
         self.restored, self._logged = stored["state"], stored["logged"]
         if self._logged:
             parts = [
@@ -119,7 +126,7 @@ class RunFolder:
         warnings.warn(f"{events} is missing or cut short, so the curves start again from here.", stacklevel=6)
         return 0
 
-    def checkpoint(self, state: State) -> None:
+    def checkpoint(self, state: State, episode: int = 0) -> None:
         """Store a trainer's state. Its `log`, a list of tensors that only grow, is written a part at a time."""
         state, logged = dict(state), self._logged
         log, done = state.pop("log", None), logged[-1] if logged else 0
@@ -130,7 +137,13 @@ class RunFolder:
                 "part of a checkpoint",
                 {"log": [x[done:] for x in log]},
             )
-        content = {"settings": self._settings, "state": state, "logged": logged, "events": self.events.sync()}
+        content = {
+            "settings": self._settings,
+            "episode": episode,
+            "state": state,
+            "logged": logged,
+            "events": self.events.sync(),
+        }
         _storage.save(self.path / CHECKPOINT, "checkpoint", content)
         self._logged = logged
 
@@ -148,18 +161,18 @@ def opened(
     run_dir: _storage.Location | None,
     settings: Callable[[], Mapping[str, Any]],
     resume: bool,
-    again: bool = False,
+    episodes: int | None,
 ) -> Iterator[RunFolder | None]:
     """The run's folder, or None if it has none. A new run that fails before its first checkpoint leaves none.
 
-    With `again`, a resumed run starts over, and so do its curves.
+    A run that plays no `episodes` starts over when it is resumed, and so do its curves.
     """
     if run_dir is None:
         if resume:
             raise InputError("resume needs the folder of the run. Give --run-dir (run_dir=).")
         yield None
         return
-    folder = RunFolder(Path(run_dir), settings(), resume, again)
+    folder = RunFolder(Path(run_dir), settings(), resume, episodes)
     try:
         with contextlib.closing(folder.events):
             yield folder

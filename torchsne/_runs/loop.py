@@ -9,7 +9,6 @@ from typing import NamedTuple, Protocol
 
 from tqdm import tqdm
 
-from torchsne._errors import InputError
 from torchsne._runs.events import Events
 from torchsne._runs.folder import RunFolder
 from torchsne._storage import State
@@ -74,10 +73,6 @@ def drive(
     """Go on, from the folder's checkpoint if it has one, until `episodes` have been played in all."""
     if folder is not None and folder.restored is not None:
         trainer.load_state_dict(folder.restored)
-        if trainer.episode > episodes:
-            raise InputError(
-                f"episodes is {episodes}, but {folder.path} has played {trainer.episode}. Ask for as many or more."
-            )
     events = None if folder is None else folder.events
     saved = timed = trainer.episode
     saved_at = timed_at = time.perf_counter()
@@ -102,5 +97,5 @@ def drive(
                 timed, timed_at = report.episode, now
             due = report.episode // CHECKPOINT_EPISODES > saved // CHECKPOINT_EPISODES
             if due or not going or now > saved_at + _CHECKPOINT_SECONDS:
-                folder.checkpoint(trainer.state_dict())
+                folder.checkpoint(trainer.state_dict(), report.episode)
                 saved, saved_at = report.episode, time.perf_counter()

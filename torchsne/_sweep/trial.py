@@ -1,10 +1,11 @@
 """One trial of a sweep, as it runs on a worker."""
 
+import dataclasses
 import tempfile
 import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import nn
@@ -18,7 +19,8 @@ from torchsne._play.rollouts import collect
 from torchsne.games._base import Game
 
 
-class Job(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Job:
     """What the trials share."""
 
     trainer: str

@@ -74,6 +74,11 @@ class TabularGame(Game):
             raise InputError(f"initial has shape {first.shape}. Give one probability for each state.")
         given, states = tuple(tensor.shape), len(first)
         stationary = horizon is not None and given[:2] == (states, len(given) - 2)
+        if stationary and len(given) > 4 and given[:3] == (horizon, states, len(given) - 3):
+            raise InputError(
+                f"rewards has shape {given}, which fits both [H, S, 1+N, A, *B] and [S, 1+N, A, *B]. For the "
+                "first, leave out horizon=. For the second, add a first axis of size 1."
+            )
         shape = (1,) * stationary + given
         if len(shape) < 5 or shape[1:3] != (states, len(shape) - 3):
             raise InputError(
@@ -190,9 +195,7 @@ def uniform(generator: Generator | None, *shape: int) -> Array:
 
 def stock(game: Game, *methods: str) -> bool:
     """Whether these methods are TabularGame's own, so that its arrays can stand in for them."""
-    return all(
-        getattr(getattr(game, name), "__func__", None) is getattr(TabularGame, name) for name in methods
-    )
+    return all(getattr(game, name) == getattr(TabularGame, name).__get__(game) for name in methods)
 
 
 def is_known(game: Game) -> bool:

@@ -61,7 +61,9 @@ class _Program(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, upstream: Float[Tensor, "n A"]) -> tuple[Tensor | None, ...]:
         scale = upstream.abs().amax(1, keepdim=True).clamp(min=1e-300)
-        grads = torch.autograd.grad(ctx.x, ctx.leaves, upstream / scale, retain_graph=True)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DeprecationWarning)  # About how cvxpylayers converts tensors.
+            grads = torch.autograd.grad(ctx.x, ctx.leaves, upstream / scale, retain_graph=True)
         if not all(grad.isfinite().all() for grad in grads):
             raise SolverError("cvxpylayers gave a gradient that is not finite. Use some smoothing.")
         return None, *(grad * scale.reshape(-1, *[1] * (grad.ndim - 1)) for grad in grads)
