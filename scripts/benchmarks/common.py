@@ -1,0 +1,68 @@
+"""What the benchmarks share. Each prints Markdown tables, as they stand in docs/."""
+
+import multiprocessing
+import time
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.stats
+
+from torchsne._runs.workers import on_processes
+
+
+def seconds(function: Callable[[], Any], repeats: int = 3) -> float:
+    """The least of several timings, which leaves out compilation and other programs' noise."""
+    timings = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        function()
+        timings.append(time.perf_counter() - began)
+    return min(timings)
+
+
+def duration(value: float) -> str:
+    unit, name = next((pair for pair in ((1, "s"), (1e-3, "ms")) if value >= pair[0]), (1e-6, "µs"))
+    return f"{value / unit:.3g} {name}" if value / unit < 1000 else f"{value / unit:.0f} {name}"
+
+
+def interval(values: Sequence[float], digits: int = 0) -> str:
+    """The mean, with the half-width of its 95% t interval."""
+    half = scipy.stats.t.ppf(0.975, len(values) - 1) * scipy.stats.sem(values)
+    return f"{np.mean(values):,.{digits}f} ± {half:,.{digits}f}"
+
+
+def slope(x: Sequence[float], y: Sequence[float]) -> float:
+    return float(np.polyfit(np.log(x), np.log(np.maximum(y, 1e-12)), 1)[0])
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    print(f"\n| {' | '.join(header)} |\n|{'---|' * len(header)}")
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)
+
+
+def in_parallel(function: Callable[..., Any], cases: Iterable[tuple[Any, ...]]) -> dict[tuple[Any, ...], Any]:
+    """The function's result for each tuple of arguments."""
+    listed = list(cases)
+    with on_processes(None) as pool:
+        results = dict(pool(lambda case: function(*case), listed, False))
+    for result in results.values():
+        if isinstance(result, Exception):
+            raise result
+    return {case: results[k] for k, case in enumerate(listed)}
+
+
+def peak_megabytes() -> float:
+    """This process's peak resident memory. It needs Linux."""
+    (line,) = (
+        line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith("VmHWM")
+    )
+    return int(line.split()[1]) / 1024
+
+
+def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
