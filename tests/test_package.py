@@ -25,13 +25,13 @@ def test_importing_everything_changes_nothing_global():
     code = """
 import logging, os, random, signal, sys, numpy, torch
 def state():
-    generators = torch.random.get_rng_state().tolist(), numpy.random.get_state()[1].tolist(), random.getstate()
-    return generators, torch.get_default_dtype(), torch.get_num_threads(), numpy.geterr(), dict(os.environ), \\
-        signal.getsignal(signal.SIGINT), logging.root.handlers[:]
+    draws = torch.random.get_rng_state().tolist(), numpy.random.get_state()[1].tolist(), random.getstate()
+    return draws, torch.get_default_dtype(), torch.get_num_threads(), numpy.geterr(), \\
+        dict(os.environ), signal.getsignal(signal.SIGINT), logging.root.handlers[:]
 before = state()
 import torchsne
 for name in torchsne.__all__:
     getattr(torchsne, name)
-print(state() == before, [name for name in ("ray", "pettingzoo", "pyscipopt", "cvxpy") if name in sys.modules])
+print(state() == before, list({"ray", "pettingzoo", "pyscipopt", "cvxpy"} & {*sys.modules}))
 """
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "True []\n"

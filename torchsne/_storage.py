@@ -77,7 +77,8 @@ def save(path: Location, kind: str, content: State) -> None:
 def check_version(path: Location, stored: Any) -> None:
     if not (isinstance(stored, dict) and stored.get("format") == "torchsne" and "version" in stored):
         raise InputError(
-            f"{path} is not a torchsne file, or it is truncated or damaged. Check the path, or restore a copy."
+            f"{path} is not a torchsne file, or it is truncated or damaged. Check the path, or restore a "
+            "copy."
         )
     if stored["version"] != VERSION:
         raise InputError(

@@ -24,7 +24,7 @@ def at_the_top(data: torchsne.Dataset) -> float:
 
 
 def checks(seed: int) -> list[bool]:
-    """On a random game of 3 states, 3 steps and 2x2 actions: the theorem's two claims, and the margin rule's."""
+    """On a small random game: the theorem's two claims, and the margin rule's."""
     rng = np.random.default_rng(seed)
     arrays = rng.uniform(-1, 1, (3, 3, 2, 2, 2)), rng.dirichlet(np.ones(3), (3, 3, 2, 2)), [1, 0, 0]
     game = torchsne.TabularGame(*arrays, reward_noise=0.1)

@@ -1,7 +1,8 @@
 """Learned features on two nonlinear games. Run: python -m scripts.benchmarks.features"""
 
-import functools
 import itertools
+
+import numpy as np
 
 import torchsne
 from scripts.benchmarks.common import in_parallel, interval, table
@@ -15,7 +16,6 @@ def make(name: str, noise_dims: int) -> torchsne.Game:
     return Lake(noise_dims) if name == "lake" else torchsne.games.fishery(noise_dims=noise_dims)
 
 
-@functools.cache
 def ends(name: str) -> tuple[float, float]:
     """The optimal and the myopic leader's value."""
     game = make(name, 0)
@@ -25,7 +25,7 @@ def ends(name: str) -> tuple[float, float]:
     ), myopic
 
 
-def gap_left(name: str, noise_dims: int, method: str, seed: int) -> float:
+def value(name: str, noise_dims: int, method: str, seed: int) -> float:
     game, size = make(name, noise_dims), noise_dims + 1 + (name == "lake")
     features = torchsne.nn.MLPEncoder(size, game.num_actions, seed=seed).requires_grad_(
         method != "untrained encoder"
@@ -39,20 +39,16 @@ def gap_left(name: str, noise_dims: int, method: str, seed: int) -> float:
             features = torchsne.nn.PolynomialFeatures(size, game.num_actions, 1, low=low, high=high)
         loss = "decision" if method == "decision-focused" else "transition"
         run = torchsne.train_offline(game, data, features=features, seed=seed, feature_loss=loss)
-    best, myopic = ends(name)
-    return 100 * (best - torchsne.evaluate(game, run.policy, episodes=20_000)) / (best - myopic)
+    return float(torchsne.evaluate(game, run.policy, episodes=20_000))
 
 
 if __name__ == "__main__":
     settings = list(itertools.product(("fishery", "lake"), (0, 10)))
-    results = in_parallel(
-        gap_left, ((*setting, *rest) for setting in settings for rest in itertools.product(METHODS, SEEDS))
-    )
-    rows = (
-        [
-            name + f", {noise} noise dimensions" * bool(noise),
-            *(interval([results[name, noise, method, seed] for seed in SEEDS], 1) for method in METHODS),
-        ]
-        for name, noise in settings
-    )
+    cases = ((*setting, *rest) for setting in settings for rest in itertools.product(METHODS, SEEDS))
+    results, rows = in_parallel(value, cases), []
+    for name, noise in settings:
+        best, myopic = ends(name)
+        earned = np.array([[results[name, noise, method, seed] for seed in SEEDS] for method in METHODS])
+        cells = (interval(left, 1) for left in 100 * (best - earned) / (best - myopic))
+        rows.append([name + f", {noise} noise dimensions" * bool(noise), *cells])
     table(["% of the gap left", *METHODS], rows)

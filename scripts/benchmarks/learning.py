@@ -1,6 +1,5 @@
 """Regret of each bonus beside three baselines. Run: python -m scripts.benchmarks.learning"""
 
-import functools
 import itertools
 
 import numpy as np
@@ -20,7 +19,7 @@ EPISODES, SEEDS, RANDOM_SHARE = 2000, 20, 0.1
 
 
 def baseline(game: torchsne.TabularGame, method: str, pooled: bool, seed: int) -> float:
-    """Plans on transitions that are drawn from a Dirichlet(1/S) posterior, or on its mean with random moves."""
+    """Plans on a draw from a Dirichlet(1/S) posterior, or on its mean with random moves."""
     (rewards, stages), score, play = game._table.at(0), scorer(game), table_player(game)
     layout, horizon, states, best = (
         stages.layout,
@@ -54,7 +53,6 @@ def baseline(game: torchsne.TabularGame, method: str, pooled: bool, seed: int) -
     return regret
 
 
-@functools.cache
 def built(name: str) -> torchsne.TabularGame:
     return getattr(torchsne.games, name)()
 

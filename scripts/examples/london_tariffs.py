@@ -66,7 +66,8 @@ def main() -> None:
     payoffs.to_csv(arguments.out / "payoffs.csv", index=False)
     log.to_csv(arguments.out / "log.csv", index=False)
     print(
-        f"Now run: torchsne offline --payoffs {arguments.out}/payoffs.csv --log {arguments.out}/log.csv --out policy.csv"
+        f"Now run: torchsne offline --payoffs {arguments.out}/payoffs.csv --log {arguments.out}/log.csv "
+        "--out policy.csv"
     )
 
 

@@ -44,5 +44,6 @@ if __name__ == "__main__":
     answer = torchsne.solve(REGULATOR, firm(torch.tensor(found)))
     print(f"subsidy by gradient descent {found:.3f}, by grid search {search():.3f}")
     print(
-        f"the regulator inspects with probability {answer.leader[0]:.3f}; the firm complies: {bool(answer.followers[0][1])}"
+        f"the regulator inspects with probability {answer.leader[0]:.3f}; the firm complies: "
+        f"{bool(answer.followers[0][1])}"
     )

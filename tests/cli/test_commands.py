@@ -112,8 +112,8 @@ def test_help(command, capsys):
 
 
 def test_help_imports_nothing_heavy():
-    code = "import sys, torchsne._cli.main, torchsne._cli.flags; print([m for m in ('torch', 'numpy') if m in sys.modules])"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[]\n"
+    code = "import sys; from torchsne._cli import main, flags; print({'torch', 'numpy'} & {*sys.modules})"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
 
 
 @pytest.mark.parametrize("mode", ["online", "offline"])

@@ -240,6 +240,7 @@ def changed(frame, row, **cells):
             "no column 'episode'.*Did you mean 'episodes'",
         ),
         (PAYOFFS, LOG.assign(State="x"), "two columns for 'state'"),
+        (changed(PAYOFFS, 0, leader_action="=Guard"), LOG, "Are '=Guard' and '=guard' meant to be the same"),
         (PAYOFFS.drop([5]), LOG, "no row for state '007'.*half filled"),
         (
             pd.concat([PAYOFFS, changed(PAYOFFS[:1], 0, leader_reward=9)]),

@@ -28,15 +28,15 @@ class TableOptions(Output):
 @_flags
 class GameSource(TableOptions):
     game: str | None = None
-    """A built-in game (see `torchsne games`), or my_module:factory for your own Game or PettingZoo environment."""
+    """A built-in game (see `torchsne games`), or my_module:factory for your Game or PettingZoo env."""
     game_args: tuple[str, ...] = ()
     """Arguments for the game's function, such as reward_noise=0.1 horizon=5."""
     payoffs: Path | None = None
-    """In place of --game: a table of state, leader_action, follower_action, leader_reward, follower_reward."""
+    """Or a table of state, leader_action, follower_action, leader_reward, follower_reward."""
     transitions: Path | None = None
     """With --payoffs: a table of state, leader_action, follower_action, next_state, probability."""
     log: Path | None = None
-    """A table of episode, step, state, leader_action, follower_action; or a folder of Parquet shards; or a .pt dataset."""
+    """A table of episode, step, state, leader_action, follower_action; a folder of shards; or a .pt file."""
     horizon: int | None = None
     """The number of steps, if the game or the tables don't give it."""
     initial: tuple[str, ...] = ()
@@ -82,7 +82,7 @@ class Offline(Clusters, _config.Offline, Runs):
     episodes: int | None = None
     """Without --log: learn from this many episodes of random play in --game."""
     actions: tuple[str, ...] = ()
-    """Without --payoffs, rewards come from the log. Declare the actions, such as leader=low,high follower=in,out."""
+    """The actions of a log that has rewards and no --payoffs, such as leader=low,high follower=in,out."""
 
 
 @_flags

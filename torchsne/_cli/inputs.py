@@ -49,7 +49,8 @@ def _factory(name: str) -> Any:
     if ":" not in name:
         if name not in games.__all__:
             raise InputError(
-                f"There is no built-in game {name!r}. {suggest(name, games.__all__)} For your own, give my_module:factory."
+                f"There is no built-in game {name!r}. {suggest(name, games.__all__)} For your own, give "
+                "my_module:factory."
             )
         return getattr(games, name)
     where, _, attribute = name.rpartition(":")
@@ -64,7 +65,8 @@ def _factory(name: str) -> Any:
         module = importlib.import_module(where)
     except (ImportError, ValueError, TypeError) as error:
         raise InputError(
-            f"--game is {name!r}, but {where!r} cannot be imported ({error}). Run from its folder, or install it."
+            f"--game is {name!r}, but {where!r} cannot be imported ({error}). Run from its folder, or "
+            "install it."
         ) from None
     if not hasattr(module, attribute):
         public = [key for key in vars(module) if not key.startswith("_")]
@@ -86,7 +88,8 @@ def _named_game(flags: cli.GameSource, name: str) -> Game:
     if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values()):
         for key in arguments.keys() - accepted.keys():
             raise InputError(
-                f"The game {name!r} takes no argument {key!r}. {suggest(key, accepted) if accepted else 'It takes none.'}"
+                f"The game {name!r} takes no argument {key!r}. "
+                f"{suggest(key, accepted) if accepted else 'It takes none.'}"
             )
     game = made(**arguments) if builds else made
     if hasattr(game, "possible_agents"):
@@ -98,7 +101,8 @@ def _named_game(flags: cli.GameSource, name: str) -> Game:
     layout_for(game)
     if flags.horizon not in (None, game.horizon):
         raise InputError(
-            f"--horizon is {flags.horizon}, but {name} has {game.horizon} steps and takes no horizon. Leave it out."
+            f"--horizon is {flags.horizon}, but {name} has {game.horizon} steps and takes no horizon. Leave "
+            "it out."
         )
     game._name = name + (
         f"({', '.join(f'{key}={value}' for key, value in sorted(arguments.items()))})" if arguments else ""
@@ -137,7 +141,8 @@ def game_and_log(flags: cli.GameSource) -> tuple[Game, Dataset | Source | None]:
     if flags.game is not None:
         if flags.payoffs or flags.transitions or flags.initial or actions:
             raise InputError(
-                "--game brings its own payoffs, transitions, first state and actions. Give it or those, not both."
+                "--game brings its own payoffs, transitions, first state and actions. Give it or those, "
+                "not both."
             )
         game = _named_game(flags, flags.game)
         return game, stored if stored is not None or log is None else torchsne.read_log(
@@ -176,7 +181,8 @@ def run_folder(flags: cli.Trains, mode: str) -> Path:
     if getattr(flags, "resume", False):
         raise InputError("--resume needs the folder of the run. Give --run-dir.")
     name = flags.game or (flags.payoffs or flags.log or Path()).stem
-    stem = f"{re.sub(r'[^A-Za-z0-9_.-]+', '-', name)}__{mode}__{getattr(flags, 'seed', 0)}__{time.strftime('%Y%m%d-%H%M%S')}"
+    parts = re.sub(r"[^\w.-]+", "-", name), mode, getattr(flags, "seed", 0), time.strftime("%Y%m%d-%H%M%S")
+    stem = "__".join(map(str, parts))
     return next(path for k in range(10**6) if not (path := Path("runs", stem + f"-{k}" * bool(k))).exists())
 
 

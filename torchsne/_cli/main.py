@@ -28,8 +28,9 @@ _SUMMARIES = {
 def _overview() -> str:
     commands = "\n".join(f"  {name:9} {summary}" for name, summary in _SUMMARIES.items())
     return (
-        "usage: torchsne COMMAND [FLAGS]\n\nLearn what a leader should commit to when followers best-respond.\n\n"
-        f"{commands}\n\nTry `torchsne online --game patrol`. `torchsne COMMAND --help` lists a command's flags."
+        "usage: torchsne COMMAND [FLAGS]\n\nLearn what a leader should commit to when followers "
+        f"best-respond.\n\n{commands}\n\nTry `torchsne online --game patrol`. `torchsne COMMAND --help` "
+        "lists a command's flags."
     )
 
 

@@ -26,7 +26,8 @@ def solve(flags: cli.Solve) -> Report:
         if table.rewards.shape[:2] != (1, 1):
             steps, states = table.rewards.shape[:2]
             raise InputError(
-                f"{table.name} has {states} state(s) and {steps} step(s), and solve takes one of each. Use `torchsne plan`."
+                f"{table.name} has {states} state(s) and {steps} step(s), and solve takes one of each. Use "
+                "`torchsne plan`."
             )
         game = led_by(table.rewards[0, 0], table.names.players, table.names.actions, flags.leader)
     answer, names = torchsne.solve(*game.rewards(0, [0])[0], **settings_of(flags, _config.Rule)), game.names
@@ -52,7 +53,8 @@ def plan(flags: cli.Plan) -> Report:
     check_out(flags, game)
     if flags.myopic and game.num_states is None:
         raise InputError(
-            "The command plans for finite states. In Python, torchsne.plan(game, myopic=True) covers any game."
+            "The command plans for finite states. In Python, torchsne.plan(game, myopic=True) covers any "
+            "game."
         )
     policy = torchsne.plan(game, myopic=flags.myopic, **settings_of(flags, _config.Rule))
     write_out(policy, flags.out)
@@ -110,6 +112,7 @@ def games(flags: cli.Games) -> Report:
         }
         size = f"{game.num_states or 'continuous'} states, {'x'.join(map(str, game.num_actions))} actions"
         rows[name] = (
-            f"{about}\n{'':14}{size}; --game-args {' '.join(f'{key}={value}' for key, value in arguments.items())}"
+            f"{about}\n{'':14}{size}; --game-args "
+            f"{' '.join(f'{key}={value}' for key, value in arguments.items())}"
         )
     return figures, aligned(rows)

@@ -19,8 +19,8 @@ from torchsne._runs.folder import CHECKPOINT
 __all__ = ["explore", "offline", "online", "sweep"]
 
 _APPROXIMATE = (
-    "The plan counts on a follower who gives up a little. An exact one can cost the leader up to gap_epsilon.\n"
-    "--response margin plans for an exact follower."
+    "The plan counts on a follower who gives up a little. An exact one can cost the leader up to "
+    "gap_epsilon.\n--response margin plans for an exact follower."
 )
 
 
@@ -82,7 +82,8 @@ def _coverage(run: Any) -> str:
     figures, lines = run.summary["coverage"], []
     share = f"{figures['thin_share']:.0%} of the policy's steps rest on cases with under 5 logged visits"
     lines.append(
-        f"Coverage: {'thin. ' * (figures['thin_share'] >= 0.05)}{share} (mean width {figures['mean_width']:.2f})."
+        f"Coverage: {'thin. ' * (figures['thin_share'] >= 0.05)}{share} (mean width "
+        f"{figures['mean_width']:.2f})."
     )
     lines += map(case_line, run.coverage.thin[:5])
     if run.coverage.unlogged_actions:
@@ -92,7 +93,8 @@ def _coverage(run: Any) -> str:
         )
     if "unknown_rewards" in run.summary:
         lines.append(
-            f"Rewards are estimated from the log. {run.summary['unknown_rewards']:,} cases are unknown, and count as worse than any seen."
+            f"Rewards are estimated from the log. {run.summary['unknown_rewards']:,} cases are unknown, and "
+            "count as worse than any seen."
         )
         lines += ["The reward or the response is unsure on the policy's path in:"] * bool(run.unsure)
         lines += map(case_line, run.unsure[:5])
@@ -190,7 +192,8 @@ def sweep(flags: cli.Sweep) -> Report:
         )
     except KeyboardInterrupt as stop:
         stop.add_note(
-            f"Finished trials are kept. For the rest, run the same command with --run-dir {shlex.quote(str(folder))}"
+            "Finished trials are kept. For the rest, run the same command with --run-dir "
+            f"{shlex.quote(str(folder))}"
         )
         raise
     points, rows = result.summary.to_dict("records"), {}

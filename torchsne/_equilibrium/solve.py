@@ -105,7 +105,8 @@ def as_payoffs(leader: Data, followers: Sequence[Data], available: Sequence[Data
         if tensor.ndim < players or tensor.shape[-players:] != shape[-players:]:
             raise InputError(
                 f"{name} has shape {tuple(tensor.shape)} and leader has {shape}. With {players - 1} "
-                f"follower(s), all payoffs must end in the same {players} axes: one for each player's actions."
+                f"follower(s), all payoffs must end in the same {players} axes: one for each player's "
+                "actions."
             )
     try:
         batch = np.broadcast_shapes(*(tensor.shape[:-players] for tensor in tensors))

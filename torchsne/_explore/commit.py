@@ -174,14 +174,15 @@ def explore_then_commit(
     if reached > chosen.accuracy:
         needed = math.ceil(episodes * (reached / chosen.accuracy) ** 2)
         warnings.warn(
-            f"{episodes:,} episodes support an accuracy of about {reached:.3g}, not the {chosen.accuracy:g} asked "
-            f"for. At the rate 1/√K that takes about {float(f'{needed:.2g}'):,.0f} episodes.",
+            f"{episodes:,} episodes support an accuracy of about {reached:.3g}, not the {chosen.accuracy:g} "
+            f"asked for. At the rate 1/√K that takes about {float(f'{needed:.2g}'):,.0f} episodes.",
             stacklevel=2,
         )
     if unsure and chosen.response == "margin":
         warnings.warn(
-            f"In state {unsure[0].state!r} at step {unsure[0].step}, no commitment makes a response best by more than "
-            "the standard errors. The policy counts on the worst response there; see the result's `unsure`.",
+            f"In state {unsure[0].state!r} at step {unsure[0].step}, no commitment makes a response best by "
+            "more than the standard errors. The policy counts on the worst response there; see the "
+            "result's `unsure`.",
             stacklevel=2,
         )
     return run

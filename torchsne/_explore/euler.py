@@ -1,7 +1,7 @@
 """The printed exploration: one EULER learner for each state and step, all advanced together.
 
 Each learner is paid 1 for being in its state at its step, and acts for all the players at once. The theory's
-logarithmic factor is replaced by a constant, because with it no learner leaves its first guess at these sizes.
+logarithmic factor is replaced by a small constant, to suit small budgets.
 """
 
 import numpy as np
@@ -82,7 +82,7 @@ class Euler:
         )
 
     def batch(self, generator: Generator) -> tuple[Int[Array, "targets H S"], Int[Array, "n"], int]:
-        """The policies, which of them each episode plays, and how many of the episodes are the learners' own."""
+        """The policies, which of them each episode plays, and how many episodes are the learners' own."""
         # A learner replans after every episode at first, and later when its data has grown by a twentieth.
         rounds = min(max(1, min(self.rounds // 20, 500 // self._targets)), self._all_rounds - self.rounds)
         first, last = np.searchsorted(

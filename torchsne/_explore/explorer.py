@@ -28,8 +28,9 @@ def least_episodes(game: Game, settings: Exploring) -> int:
     layout = layout_for(game)
     if game.num_states is None:
         raise InputError(
-            f"Exploring for unknown rewards needs finite states, and {type(game).__name__} has no num_states. "
-            "Number the states and set num_states, or give the mean rewards and use train_online."
+            f"Exploring for unknown rewards needs finite states, and {type(game).__name__} has no "
+            "num_states. Number the states and set num_states, or give the mean rewards and use "
+            "train_online."
         )
     if settings.method == "paper":
         return 2 * game.num_states * game.horizon

@@ -39,7 +39,8 @@ class Driver:
     def __init__(self, env: Any, horizon: int | None, leader: Any) -> None:
         if not isinstance(env, ParallelEnv):
             raise InputError(
-                f"env is a {type(env).__name__}. Pass a PettingZoo ParallelEnv, such as parallel_env() returns."
+                f"env is a {type(env).__name__}. Pass a PettingZoo ParallelEnv, such as parallel_env() "
+                "returns."
             )
         agents = list(env.possible_agents)
         if leader is not None and leader not in agents:
@@ -50,7 +51,8 @@ class Driver:
         self._spaces: list[Any] = [env.action_space(agent) for agent in self.agents]
         if len(agents) < 2 or not all(isinstance(space, spaces.Discrete) for space in self._spaces):
             raise InputError(
-                f"env has the action spaces {self._spaces}. It needs two or more agents, each with a Discrete one."
+                f"env has the action spaces {self._spaces}. It needs two or more agents, each with a "
+                "Discrete one."
             )
         horizon = getattr(env.unwrapped, "max_cycles", None) if horizon is None else horizon
         if horizon is None:
@@ -120,21 +122,23 @@ class Driver:
     def reset(self, n: int, generator: Generator) -> View:
         if n != 1:
             raise InputError(
-                f"This game plays one episode at a time, but {n} were asked for. Use torchsne.collect or a trainer."
+                f"This game plays one episode at a time, but {n} were asked for. Use torchsne.collect or a "
+                "trainer."
             )
         self._seed, self._history, self.step = int(torch.randint(2**31, (), generator=generator)), [], 0
         self.view = self._restart()
         return self.view
 
     def play(self, step: int, actions: Data) -> View:
-        """Take this step. Asking again gives the same outcome, so that the rewards and the next state agree."""
+        """Take this step. Asking again gives the same outcome, so that rewards and next state agree."""
         chosen = as_tensor(actions, "actions").tolist()
         if step == self.step and len(chosen) == 1:
             self.view, self.step = self._move(self.view, chosen[0]), step + 1
             self._history.append(chosen[0])
         elif step != self.step - 1 or chosen != self._history[-1:]:
             raise InputError(
-                f"This game can only be stepped in order, one episode at a time, and it is at step {self.step}. Call initial_states(1, generator) first."
+                "This game can only be stepped in order, one episode at a time, and it is at step "
+                f"{self.step}. Call initial_states(1, generator) first."
             )
         return self.view
 
@@ -181,7 +185,7 @@ class _Driven(Game):
 
 
 class ReplayedGame(_Driven):
-    """A state is the observations, whether the episode has ended, the action masks, and any measured rewards."""
+    """A state is the observations, whether the episode is over, the masks, and any measured rewards."""
 
     def __init__(self, driver: Driver, rewards: Callable[[int, Tensor], Data] | None) -> None:
         super().__init__(driver)
@@ -228,7 +232,8 @@ class SurveyedGame(_Driven):
         if key not in self._index and self._surveying:
             if len(self._labels) == self.num_states:
                 raise InputError(
-                    f"env has more than {self.num_states - 2:,} states. Raise max_states, or pass finite=False."
+                    f"env has more than {self.num_states - 2:,} states. Raise max_states, or pass "
+                    "finite=False."
                 )
             name = self._driver.describe()
             self._index[key] = len(self._labels)
@@ -261,8 +266,8 @@ def surveyed(driver: Driver, episodes: int, max_states: int, seed: int) -> Surve
     game.estimate = EstimatedGame(samples, game.horizon, game.names, start, None if legal.all() else legal)
     if untried := int((reached & usable & (samples.count == 0)).sum()):
         warnings.warn(
-            f"The survey never tried {untried:,} joint action(s) in states that it reached. The leader expects "
-            "the least there. Raise survey=.",
+            f"The survey never tried {untried:,} joint action(s) in states that it reached. The leader "
+            "expects the least there. Raise survey=.",
             stacklevel=3,
         )
     return game

@@ -91,7 +91,8 @@ class GameEnv(_Base):
         for agent, mask in zip(self.agents, self._masks):
             if not self.action_spaces[agent].contains(action := actions.get(agent)):
                 raise InputError(
-                    f"actions has {action!r} for {agent!r}. Give each agent a whole number; this one 0 to {len(mask) - 1}."
+                    f"actions has {action!r} for {agent!r}. Give each agent a whole number; this one 0 to "
+                    f"{len(mask) - 1}."
                 )
             # PettingZoo's own checks ignore masks, so an unavailable action cannot be an error.
             chosen.append(int(action if mask[action] else mask.argmax()))  # type: ignore[arg-type]

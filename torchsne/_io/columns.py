@@ -166,12 +166,18 @@ class Table:
             text, scale = text[:-1].rstrip(), 100
         if mark is None:  # Nothing but numbers such as 1.250 or 1,250.
             if "," in text and _GROUPED[","].fullmatch(text) and self._delimiter != ";":
-                return f"{text!r} could have a decimal comma or a thousands separator. Say which: --decimal , or --decimal ."
+                return (
+                    f"{text!r} could have a decimal comma or a thousands separator. Say which: --decimal , "
+                    "or --decimal ."
+                )
             mark = "," if "," in text else "."
         whole, found, fraction = text.partition(mark)
         if _GROUPED[_OTHER[mark]].fullmatch(whole):
             if not (found or self._decimal) and whole.count(_OTHER[mark]) == 1:
-                return f"{text!r} is ambiguous beside numbers with a decimal {mark!r}. Correct it, or confirm: --decimal {mark}"
+                return (
+                    f"{text!r} is ambiguous beside numbers with a decimal {mark!r}. Correct it, or confirm: "
+                    f"--decimal {mark}"
+                )
             whole = re.sub(r"[^0-9+-]", "", whole)
         plain = whole + "." * bool(found) + fraction
         if _OTHER[mark] in whole + fraction or not _NUMBER.fullmatch(plain):
@@ -266,6 +272,7 @@ class Table:
                 raise self.error(
                     later[k],
                     None,
-                    f"it conflicts with row {self.row(earlier[k])}, which has the same {what}. Keep one.{hint}",
+                    f"it conflicts with row {self.row(earlier[k])}, which has the same {what}. Keep "
+                    f"one.{hint}",
                 )
         return np.delete(order, repeats + 1) if len(repeats) else order

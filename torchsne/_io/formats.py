@@ -79,18 +79,29 @@ class Request:
         )
         for column in self._required:
             if column not in names:
-                hint = suggest(column, shown) if shown else "It is empty."
-                raise InputError(
-                    f"{name} has no column {column!r}, which the {self.kind} table needs. {hint} To use another "
-                    f"name, map it: --columns {column}=NAME, or columns= in Python."
+                spare = [text for text in shown if snake(text) not in _USUAL]
+                hint = (
+                    suggest(column, spare)
+                    if spare
+                    else f"It has {', '.join(shown)}."
+                    if shown
+                    else "It is empty."
                 )
+                raise InputError(
+                    f"{name} has no column {column!r}, which the {self.kind} table needs. {hint} To use "
+                    f"another name, map it: --columns {column}=NAME, or columns= in Python."
+                )
+        for theirs, ours in self._renamed.items():
+            if self.kind == "log" and ours in ("terminal", "next_state") and ours not in names:
+                warnings.warn(f"{name} has no column {theirs!r}, so it is read without {ours}.", stacklevel=2)
         places: dict[str, int] = {}
         for place, column in enumerate(names):
             if (column in self._required or self._wanted(column)) and places.setdefault(
                 column, place
             ) != place:
                 raise InputError(
-                    f"{name} has two columns for {column!r}: {places[column] + 1} and {place + 1}. Remove or rename one."
+                    f"{name} has two columns for {column!r}: {places[column] + 1} and {place + 1}. Remove "
+                    "or rename one."
                 )
         return places
 
@@ -221,7 +232,8 @@ def _from_workbook(path: Path, sheet: str, request: Request) -> Cells:
             title = max(tops, key=lambda each: tops[each][:2])
             if len(rivals := [each for each in tops if tops[each][:2] == (1, tops[title][1])]) > 1:
                 raise InputError(
-                    f"{path} has several sheets that could be the {request.kind}: {rivals}. Name one: {path}#{title}"
+                    f"{path} has several sheets that could be the {request.kind}: {rivals}. Name one: "
+                    f"{path}#{title}"
                 )
             name, (*_, line, header) = f"{path}#{title}" if len(sheets) > 1 else str(path), tops[title]
             places = request.places(name, header)

@@ -134,7 +134,8 @@ def parse_log(
                 raise table.error(
                     k,
                     column,
-                    f"{table.shown(k, column)} is unavailable in state {table.shown(k, 'state')}. Add its payoffs there, or correct the log.",
+                    f"{table.shown(k, column)} is unavailable in state {table.shown(k, 'state')}. Add its "
+                    "payoffs there, or correct the log.",
                 )
     seen = (
         np.stack([table.numbers(column) for column in player_columns(names, "reward")], 1)
@@ -148,7 +149,8 @@ def parse_log(
     )
     if len(order) < len(table):
         warnings.warn(
-            f"{table.name}: {len(table) - len(order):,} row(s) repeat an earlier one exactly, and count once.",
+            f"{table.name}: {len(table) - len(order):,} row(s) repeat an earlier one exactly, and count "
+            "once.",
             stacklevel=3,
         )
     episodes, steps, states, following, told, ended = (
@@ -165,7 +167,8 @@ def parse_log(
         raise table.error(
             k,
             "step",
-            f"episode {table.shown(k, 'episode')} has a gap: the step before {table.shown(k, 'step')} is missing. Add it.{hint}",
+            f"episode {table.shown(k, 'episode')} has a gap: the step before {table.shown(k, 'step')} is "
+            f"missing. Add it.{hint}",
         )
     if (early := ended[:-1] & ~starts[1:]).any():
         raise table.error(

@@ -39,7 +39,8 @@ class _Reader:
         found = repr(self.token[:40]) if self.token else "the end of the file"
         line = self._text.count("\n", 0, self._at) + 1
         return InputError(
-            f"{self._path}, line {line}: expected {wanted}, but found {found}. Correct it, or export the game again."
+            f"{self._path}, line {line}: expected {wanted}, but found {found}. Correct it, or export the "
+            "game again."
         )
 
     def take(self, *options: str) -> None:
@@ -112,7 +113,8 @@ def _leader_index(leader: int | str, players: Sequence[str]) -> int:
     if str(leader) in map(str, range(1, len(players) + 1)):
         return int(leader) - 1
     raise InputError(
-        f"leader is {leader!r}. Use a player's name, or a number from 1 to {len(players)}. {suggest(str(leader), players)}"
+        f"leader is {leader!r}. Use a player's name, or a number from 1 to {len(players)}. "
+        f"{suggest(str(leader), players)}"
     )
 
 

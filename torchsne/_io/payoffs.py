@@ -1,5 +1,7 @@
 """The payoffs table and the transitions table."""
 
+import difflib
+import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -67,6 +69,17 @@ def _describe(table: Table, names: Names, case: int, actions: bool = True) -> st
     return ", ".join(parts + [f"{column} {labels[action]!r}" for column, labels, action in played if actions])
 
 
+def _typo(names: Names) -> str:
+    """A question about two labels that look like one."""
+    for labels in (*names.actions, names.states):
+        for k, text in enumerate(labels[:200]):
+            for other in labels[:k]:
+                alike = difflib.SequenceMatcher(None, text.casefold(), other.casefold()).ratio() >= 0.8
+                if alike and re.sub(r"\D", "", text) == re.sub(r"\D", "", other):
+                    return f" Are {other!r} and {text!r} meant to be the same?"
+    return ""
+
+
 def read_payoffs(source: TableSource, columns: Mapping[str, str] | None, decimal: str | None) -> Payoffs:
     request = Request(
         "payoffs",
@@ -110,9 +123,9 @@ def read_payoffs(source: TableSource, columns: Mapping[str, str] | None, decimal
     if (holes := layout.joint(available).ravel() & ~filled).any():
         near = (cases // layout.cells == holes.argmax() // layout.cells).argmax()
         raise InputError(
-            f"{table.name} has no row for {_describe(table, names, int(holes.argmax()))}, so the grid that starts at row "
-            f"{table.row(near)} is half filled ({holes.sum():,} missing in all). Add the row, or remove all of an "
-            "action's rows in that state to make it unavailable there."
+            f"{table.name} has no row for {_describe(table, names, int(holes.argmax()))}, so the grid that "
+            f"starts at row {table.row(near)} is half filled ({holes.sum():,} missing in all). Add the row, "
+            f"or remove all of an action's rows in that state to make it unavailable there.{_typo(names)}"
         )
     rewards = np.moveaxis(grid.reshape(steps, len(states), *layout.num_actions, -1), -1, 2)
     mask = None if available.all() else available.reshape(steps, len(states), -1)

@@ -80,8 +80,8 @@ def read_policy(source: TableSource, game: Game) -> Policy:
         if (wrong := np.abs((total := part.sum(2)) - 1) > SUM_TOLERANCE).any():
             step, state = np.argwhere(wrong)[0]
             raise InputError(
-                f"{table.name}: the probabilities of {name!r} in state {names.states[state]!r} at step {step}, "
-                f"counted from 0, sum to {total[step, state]:.6g}. They must sum to 1."
+                f"{table.name}: the probabilities of {name!r} in state {names.states[state]!r} at step "
+                f"{step}, counted from 0, sum to {total[step, state]:.6g}. They must sum to 1."
             )
         part /= total[..., None]
     unknown = np.full(strategies.shape[:2], np.nan)

@@ -135,4 +135,7 @@ class Shards(Source):
             yield _ShardParts(reader, self._paths, pool)
 
     def _fingerprint(self) -> str:
-        return f"{len(self._paths)} shards, sizes {digest([np.array([path.stat().st_size for path in self._paths])])}"
+        return (
+            f"{len(self._paths)} shards, sizes "
+            f"{digest([np.array([path.stat().st_size for path in self._paths])])}"
+        )

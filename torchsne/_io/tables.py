@@ -32,7 +32,8 @@ def _initial(initial: str | Mapping[str, float], names: Names) -> Float[Array, "
     for state, chance in (initial if isinstance(initial, Mapping) else {initial: 1.0}).items():
         if label(state) not in names.states:
             raise InputError(
-                f"initial has {state!r}, which is not a state of the payoffs. {suggest(label(state), names.states)}"
+                f"initial has {state!r}, which is not a state of the payoffs. "
+                f"{suggest(label(state), names.states)}"
             )
         chances[names.states.index(label(state))] = chance
     return chances
@@ -57,8 +58,8 @@ def _from_log_alone(table: Table, actions: Mapping[str, Sequence[str]], stationa
     game = estimated_from(data, names, stationary)
     if inferred := [f"{player}: {', '.join(known[player])}" for player in players if player not in declared]:
         warnings.warn(
-            f"The actions were inferred from {table.name} ({'; '.join(inferred)}). If more exist, declare them: "
-            "--actions leader=a,b, or actions= in Python.",
+            f"The actions were inferred from {table.name} ({'; '.join(inferred)}). If more exist, declare "
+            "them: --actions leader=a,b, or actions= in Python.",
             stacklevel=3,
         )
     return Tables(game, data)
@@ -99,7 +100,8 @@ def read_tables(
             or any(part is not None for part in (transitions, horizon, initial))
         ):
             raise InputError(
-                "Give a payoffs table. Only a single log with reward columns, and nothing else, can do without."
+                "Give a payoffs table. Only a single log with reward columns, and nothing else, can do "
+                "without."
             )
         return _from_log_alone(
             Table(log, log_request(["leader_action"], True, columns), decimal), actions or {}, stationary
@@ -137,8 +139,8 @@ def read_tables(
         matrix = np.ones((1,) * (2 + len(names.players))) if matrix is None and log is None else matrix
     if horizon is None or (first is None and (data is None or matrix is not None)):
         raise InputError(
-            f"{table.name} has {len(names.states)} states, and no table gives the number of steps and the first "
-            "state. Add a log, or give --horizon and --initial (horizon= and initial= in Python)."
+            f"{table.name} has {len(names.states)} states, and no table gives the number of steps and the "
+            "first state. Add a log, or give --horizon and --initial (horizon= and initial= in Python)."
         )
     masks = None
     if table.available is not None:

@@ -61,7 +61,8 @@ class Bonus(NamedTuple):
             return cls(sign, flat=(_SPAN if beta is None else beta) ** 2, epsilon=epsilon)
         if settings.bonus == "random":
             return cls(sign, noise=_RANDOM if beta is None else beta, epsilon=epsilon)
-        # A variance that is regressed on shared features is less reliable than a counted one: it gets a higher floor.
+        # A variance that is regressed on shared features is less reliable than a counted one: it gets a
+        # higher floor.
         if sign == OPTIMISM:
             usual, floor, linear = _BERNSTEIN, 0.1 if one_hot else 0.35, 0.35
         else:
@@ -74,7 +75,7 @@ class Bonus(NamedTuple):
         return cls(sign, (scale * floor) ** 2, (scale * usual) ** 2, scale * linear, epsilon=epsilon)
 
     def final(self) -> "Bonus":
-        """What an online run's last policy uses. It has nothing left to explore, so only the paper keeps it."""
+        """For an online run's last policy, which has nothing left to explore. Only the paper's stays."""
         return self if self.printed else Bonus(epsilon=self.epsilon)
 
     def frame(self, whole: Range, met: Range, steps_left: int, largest_reward: float) -> Frame:

@@ -56,7 +56,7 @@ def _worst_means(
 def lower_bound(
     table: RewardTable, tally: Tally, pooled: bool, strategies: Float[Array, "H S T"], confidence: float
 ) -> Float[Array, "S"]:
-    """The bound at each first state. It holds for all policies at once, so also for one chosen on this log."""
+    """The bound at each first state. It holds for all policies at once, even one chosen on this log."""
     groups = tally.grouped(pooled)
     ends = any((part.indices == tally.states).any() for part in groups)
     balls = groups[0].shape[0] * (1 if pooled else max(tally.horizon - 1, 1))

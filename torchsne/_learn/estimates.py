@@ -19,7 +19,7 @@ from torchsne.games._tabular import TabularGame
 
 
 class Samples(NamedTuple):
-    """The rewards seen in each step, state and joint action. The first axis has size 1 if steps are pooled."""
+    """The rewards seen in each step, state and joint action. Pooled steps make a first axis of 1."""
 
     count: Int[Array, "steps S cells"]  # type: ignore[assignment]
     mean: Float[Array, "steps S cells players"]
@@ -53,7 +53,7 @@ class Samples(NamedTuple):
         self.count[index] += new
 
     def standard_errors(self) -> Float[Array, "steps S cells players"]:
-        """Each variance counts one more deviation, of the player's pooled size, so that few samples suffice."""
+        """Each variance counts one more deviation, of the player's pooled size, so few samples suffice."""
         pooled = self.squares.sum((0, 1, 2)) / max(np.maximum(self.count - 1, 0).sum(), 1)
         return np.sqrt(self.squares + pooled) / np.maximum(self.count, 1)[..., None]
 

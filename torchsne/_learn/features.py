@@ -71,7 +71,7 @@ class FeatureMap:
                 part.training = was
 
     def raw(self, states: Tensor, cells: Int[Tensor, "n"] | None = None) -> Float[Tensor, "n *C d"]:
-        """The features with their action axes flattened, or at one place of those. Only the shape is checked."""
+        """The features with their action axes flattened, or at `cells`. Only the shape is checked."""
         states = states.to(self.device)
         if self._dtype and states.is_floating_point() and not isinstance(self.module, MLPEncoder):
             states = states.to(self._dtype)
@@ -110,7 +110,8 @@ def feature_map(game: Game, features: nn.Module | None, settings: Training) -> F
         own = " This game suggests some: features=game.features." if game.features is not None else ""
         raise InputError(
             f"{type(game).__name__} has no num_states, so features=None, which means one-hot, cannot work. "
-            f"Pass features, such as torchsne.nn.MLPEncoder, or set num_states if the states are indices.{own}"
+            "Pass features, such as torchsne.nn.MLPEncoder, or set num_states if the states are "
+            f"indices.{own}"
         )
     mapping = None if features is None else FeatureMap(features, layout, settings.device)
     if settings.feature_loss == "decision" and not (mapping and mapping.trainable):

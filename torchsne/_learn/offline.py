@@ -62,7 +62,7 @@ class OfflineRun:
     lower_bound: float | None = None
     """With `confidence`: a proven bound on the policy's value."""
     unsure: tuple[Case, ...] = dataclasses.field(default=(), repr=False)
-    """With estimated rewards: the cases on the policy's path whose rewards or response the log leaves open."""
+    """With estimated rewards: the cases on the path whose rewards or response the log leaves open."""
     run_dir: Path | None = None
 
 

@@ -34,7 +34,7 @@ class Tally(NamedTuple):
         return self.counts.sum(1).reshape(self.horizon, self.states, -1)
 
     def stacked(self, pooled: bool, rows: Int[Array, "S cells"] | None = None) -> scipy.sparse.csr_array:
-        """The seen outcomes `[groups·rows, S+1]` of each step, or of all steps together. Equal `rows` merge."""
+        """The seen outcomes `[groups·rows, S+1]` of each step, or of all together. Equal `rows` merge."""
         seen, size = self.counts[:, :-1].tocoo(), self.counts.shape[0] // self.horizon
         step, case = np.divmod(seen.row, size)
         if rows is not None:

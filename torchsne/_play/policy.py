@@ -163,7 +163,8 @@ def strategies_of(policy: Behaviour, game: Game, step: int, states: Tensor) -> F
         raise InputError(f"{name} has shape {shape}. Return an Equilibrium, or actions [n, 1+N].")
     if [part.shape for part in parts] != [(len(states), size) for size in layout.num_actions]:
         raise InputError(
-            f"{name} has shapes {[part.shape for part in parts]}, but the game has actions {layout.num_actions}."
+            f"{name} has shapes {[part.shape for part in parts]}, but the game has actions "
+            f"{layout.num_actions}."
         )
     strategies, mask = np.hstack(parts), availability(game, step, states, layout)
     if mask is not None and (wrong := (strategies > 0) & ~mask).any():

@@ -7,6 +7,7 @@ import math
 import platform
 import shutil
 import warnings
+import zlib
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -80,7 +81,8 @@ class RunFolder:
         self.fresh = not any((path / name).exists() for name in _OWN)
         if not self.fresh and not resume:
             raise InputError(
-                f"{path} already holds a run. Continue it with --resume (resume=True), or choose another folder."
+                f"{path} already holds a run. Continue it with --resume (resume=True), or choose another "
+                "folder."
             )
         if (path / CHECKPOINT).exists():
             keep = self._restore(episodes)
@@ -99,9 +101,9 @@ class RunFolder:
             shown = {
                 name: value for name, value in self._settings.items() if name not in ("game_name", "data")
             }
-            self.events.hyperparameters(
-                {**shown, "game": settings["game_name"] or settings["game"]}, path.resolve().name
-            )
+            # TensorBoard merges trials of one name, and two sweeps may both have a folder `seed=0`.
+            trial = f"{path.resolve().name} {zlib.crc32(json.dumps(self._settings).encode()):08x}"
+            self.events.hyperparameters({**shown, "game": settings["game_name"] or settings["game"]}, trial)
 
     def _restore(self, episodes: int | None) -> int:
         """Load the checkpoint. Returns how many bytes of the event file belong to it."""
@@ -111,7 +113,8 @@ class RunFolder:
             return 0
         if stored["episode"] > episodes:
             raise InputError(
-                f"episodes is {episodes}, but {self.path} has played {stored['episode']}. Ask for as many or more."
+                f"episodes is {episodes}, but {self.path} has played {stored['episode']}. Ask for as many "
+                "or more."
             )
         self.restored, self._logged = stored["state"], stored["logged"]
         if self._logged:
@@ -127,7 +130,7 @@ class RunFolder:
         return 0
 
     def checkpoint(self, state: State, episode: int = 0) -> None:
-        """Store a trainer's state. Its `log`, a list of tensors that only grow, is written a part at a time."""
+        """Store a trainer's state. Its `log`, a list of growing tensors, is written a part at a time."""
         state, logged = dict(state), self._logged
         log, done = state.pop("log", None), logged[-1] if logged else 0
         if log and len(log[0]) > done:

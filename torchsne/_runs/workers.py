@@ -35,7 +35,8 @@ def _pack(function: Callable[[Any], Any]) -> bytes:
         return cloudpickle.dumps(function)
     except Exception as error:  # Each object refuses in its own way.
         raise InputError(
-            f"The game or its features cannot be sent to another process ({error}). Pass a function that builds it."
+            f"The game or its features cannot be sent to another process ({error}). Pass a function that "
+            "builds it."
         ) from None
 
 
@@ -83,7 +84,8 @@ def _check_reachable(address: str) -> None:
         socket.create_connection((host.strip("[]"), int(port)), _CONNECT_SECONDS).close()
     except (OSError, ValueError, OverflowError) as error:
         raise InputError(
-            f"No Ray cluster answers at {address!r} ({error}). Give its head as HOST:PORT, and check it with `ray status`."
+            f"No Ray cluster answers at {address!r} ({error}). Give its head as HOST:PORT, and check it "
+            "with `ray status`."
         ) from None
 
 

@@ -187,7 +187,8 @@ def sweep(
     if failed:
         name, error = next(iter(failed.items()))
         warnings.warn(
-            f"{len(failed)} of {len(trials)} trials failed; running the sweep again retries them. {name}: {error}",
+            f"{len(failed)} of {len(trials)} trials failed; running the sweep again retries them. {name}: "
+            f"{error}",
             stacklevel=2,
         )
     return SweepResult(results, pd.DataFrame(rows), metric, failed, path)

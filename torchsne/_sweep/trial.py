@@ -36,7 +36,7 @@ class Job:
             return game, self.features(game) if makes else self.features  # type: ignore[misc, return-value]
 
     def __call__(self, trial: tuple[str, Mapping[str, Any]]) -> dict[str, bytes]:
-        """Train, and return the run folder's files, because the driver may share no disk with this process."""
+        """Train, and return the run folder's files, as the driver may share no disk with this process."""
         (name, settings), (game, features) = trial, self.build()
         torch.set_num_threads(1)
         with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings():

@@ -181,7 +181,10 @@ class TabularGame(Game):
         return index, played @ layout.strides
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}(horizon={self.horizon}, states={self.num_states}, actions={self.num_actions})"
+        return (
+            f"{type(self).__name__}(horizon={self.horizon}, states={self.num_states}, "
+            f"actions={self.num_actions})"
+        )
 
 
 def check_step(step: int, horizon: int) -> None:
@@ -219,7 +222,7 @@ def initial_of(game: Game) -> Float[Array, "S"]:
 
 
 def start_of(game: Game, logged: Int[Array, "S"]) -> Float[Array, "S"]:
-    """The first state's distribution as the game states it, or else from the counts of logged first states."""
+    """The first state's distribution as the game states it, or else from the logged first states."""
     return (
         game._initial
         if isinstance(game, TabularGame) and not game._starts_as_logged

@@ -26,8 +26,8 @@ def as_vectors(states: Data, state_dim: int, like: Tensor) -> Float[Tensor, "n s
     tensor = as_tensor(states, "states")
     if tensor.ndim == 0 or math.prod(tensor.shape[1:]) != state_dim:
         raise InputError(
-            f"states has shape {tuple(tensor.shape)}, but the features were built with state_dim={state_dim}. "
-            "Set state_dim to the count of numbers in one state."
+            f"states has shape {tuple(tensor.shape)}, but the features were built with "
+            f"state_dim={state_dim}. Set state_dim to the count of numbers in one state."
         )
     return tensor.reshape(len(tensor), state_dim).to(like)
 
