@@ -15,7 +15,7 @@ from scripts.benchmarks.learning import built
 from scripts.benchmarks.peers import arrays_of
 from torchsne._arrays import Array
 
-EPISODES, SEEDS = 8000, range(5)
+EPISODES, SEEDS = 4000, range(3)
 CHECKS, LOG_SIZES = np.unique(np.geomspace(10, EPISODES, 40).astype(int)), (30, 100, 300, 1000, 3000, 10_000)
 LOGS = {"expert": 0.0, "mixed": 0.3, "random": 1.0}
 
@@ -55,7 +55,7 @@ def theorem_bound(game: torchsne.TabularGame, data: torchsne.Dataset) -> float:
 def suboptimality(log: str, beta: float | None) -> Array:
     """For each log size, the mean suboptimality and the mean of the theorem's bound."""
     game, found = built("linear"), []
-    for episodes, seed in itertools.product(LOG_SIZES, range(20)):
+    for episodes, seed in itertools.product(LOG_SIZES, range(10)):
         data = torchsne.collect(game, torchsne.plan(game), episodes=episodes, randomness=LOGS[log], seed=seed)
         summary = torchsne.train_offline(game, data, features=game.features, beta=beta).summary
         found.append((summary["optimal_value"] - summary["policy_value"], theorem_bound(game, data)))

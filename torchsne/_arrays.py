@@ -21,6 +21,8 @@ def as_tensor(data: Data, name: str) -> Tensor:
     if not isinstance(data, Tensor):
         try:
             array = np.asarray(data)
+            if array.dtype.kind in "US":
+                raise TypeError("it holds text; a label's index is its place in the game's `names`")
             if array.dtype.kind == "u" and array.itemsize > 1:
                 array = array.astype(np.int64)
             shape = array.shape

@@ -5,11 +5,11 @@ import itertools
 import numpy as np
 
 import torchsne
-from scripts.benchmarks.common import in_parallel, interval, table
+from scripts.benchmarks.common import in_parallel, table
 from scripts.benchmarks.lake import Lake
 
 METHODS = "linear features", "untrained encoder", "learned encoder", "decision-focused", "learned, online"
-EPISODES, SEEDS = 2000, range(5)
+EPISODES, SEEDS = 2000, dict(zip(METHODS, map(range, (5, 5, 5, 2, 2))))
 
 
 def make(name: str, noise_dims: int) -> torchsne.Game:
@@ -44,11 +44,14 @@ def value(name: str, noise_dims: int, method: str, seed: int) -> float:
 
 if __name__ == "__main__":
     settings = list(itertools.product(("fishery", "lake"), (0, 10)))
-    cases = ((*setting, *rest) for setting in settings for rest in itertools.product(METHODS, SEEDS))
+    cases = ((*setting, method, seed) for setting in settings for method in METHODS for seed in SEEDS[method])
     results, rows = in_parallel(value, cases), []
     for name, noise in settings:
         best, myopic = ends(name)
-        earned = np.array([[results[name, noise, method, seed] for seed in SEEDS] for method in METHODS])
-        cells = (interval(left, 1) for left in 100 * (best - earned) / (best - myopic))
+        earned = (
+            np.array([results[name, noise, method, seed] for seed in SEEDS[method]]) for method in METHODS
+        )
+        shares = (100 * (best - values) / (best - myopic) for values in earned)
+        cells = (f"{left.mean():.1f} (worst {left.max():.1f})" for left in shares)
         rows.append([name + f", {noise} noise dimensions" * bool(noise), *cells])
     table(["% of the gap left", *METHODS], rows)

@@ -15,7 +15,8 @@ from torchsne._play.rollouts import table_player
 
 GAMES = "chain", "riverswim", "linear", "patrol", "taxation", "market_entry"
 BONUSES, BASELINES = ("bernstein", "span", "random"), ("posterior sampling", "ε-greedy", "myopic")
-EPISODES, SEEDS, RANDOM_SHARE = 2000, 20, 0.1
+EPISODES, RANDOM_SHARE = 2000, 0.1
+SEEDS = {"bernstein": 20, "posterior sampling": 20, "span": 3, "random": 3, "ε-greedy": 3, "myopic": 2}
 
 
 def baseline(game: torchsne.TabularGame, method: str, pooled: bool, seed: int) -> float:
@@ -60,10 +61,11 @@ def built(name: str) -> torchsne.TabularGame:
 def regrets(name: str, pooled: bool, method: str) -> list[float]:
     game = built(name)
     if method in BASELINES:
-        return [baseline(game, method, pooled, seed) for seed in range(SEEDS)]
+        return [baseline(game, method, pooled, seed) for seed in range(SEEDS[method])]
     options = {"features": game.features, "stationary": pooled, "bonus": method, "progress": False}
     return [
-        torchsne.train_online(game, EPISODES, seed=seed, **options).summary["regret"] for seed in range(SEEDS)
+        torchsne.train_online(game, EPISODES, seed=seed, **options).summary["regret"]
+        for seed in range(SEEDS[method])
     ]
 
 

@@ -3,9 +3,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import torchsne
+from torchsne._cli import tools
 from torchsne._cli.flags import COMMANDS
 from torchsne._cli.main import main
 
@@ -129,3 +131,11 @@ def test_the_launchers(mode, tmp_path):
     ]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert (json.loads(done.stdout)["episodes"], done.stderr) == (5, "")
+
+
+def test_evaluate_warns_of_followers_who_would_deviate(cli):
+    always = np.broadcast_to([0.0, 1.0], (10, 6, 2))
+    torchsne.Policy.from_strategies(1 - always, always).save("policy.pt")
+    with pytest.warns(UserWarning, match="one gains 0.8"):
+        tools.evaluate(COMMANDS["evaluate"](game="chain", policy=Path("policy.pt")))
+    assert cli("evaluate --game chain --policy policy.pt --followers optimistic --player 1")["value"] == 0

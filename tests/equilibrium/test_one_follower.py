@@ -154,3 +154,7 @@ def test_a_failure_of_highs_is_an_error(monkeypatch):
 def test_bad_input(arguments, options, message):
     with pytest.raises(torchsne.InputError, match=message):
         torchsne.solve(*arguments, **options)
+
+
+def test_a_difference_of_rounding_error_is_a_tie():
+    assert torchsne.solve([[1, 2]], [[1.0, 1 + 1e-15]], ties="pessimistic").value == 1

@@ -136,3 +136,19 @@ def test_bad_input():
         explore_then_commit(games.fishery(), 1000)
     with pytest.raises(InputError, match="at least 61"):
         explore_then_commit(games.chain(), 5)
+
+
+@pytest.mark.filterwarnings("ignore:In state")
+@pytest.mark.parametrize("options", [{"ties": "pessimistic"}, {"ties": "pessimistic", "response": "margin"}])
+@pytest.mark.parametrize(
+    "rewards",
+    [
+        [[[10, -10], [1, 1]], np.zeros((2, 2))],
+        [[[[10, 0], [0, -10]], np.ones((2, 2))], *[[np.eye(2)] * 2] * 2],
+    ],
+    ids=["an indifferent follower", "two strict equilibria"],
+)
+def test_where_the_response_is_open_the_leader_plays_safe(rewards, options):
+    game = torchsne.TabularGame([[rewards]], np.ones((1,) * (len(rewards) + 2)), [1], reward_noise=0.02)
+    for seed in range(4):
+        assert explore_then_commit(game, 400, seed=seed, **options).summary["policy_value"] > 0.95

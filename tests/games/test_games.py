@@ -143,3 +143,11 @@ def test_bad_arrays(part, damage, message):
 def test_bad_logs(states, actions, message):
     with pytest.raises(InputError, match=message):
         torchsne.train_offline(random_game(0), torchsne.Dataset(states, actions))
+
+
+def test_masked_cells_do_not_widen_a_tie():
+    rewards = np.array([[[[[2, 4, 0], [1, 3, 0]], 1e6 + np.eye(2, 3)]]])
+    game = TabularGame(rewards, np.ones((1, 1, 1, 1)), [1], available=(None, [1, 1, 0]))
+    assert evaluate(game, plan(game, ties="pessimistic"), followers="pessimistic") == pytest.approx(
+        3.5, abs=1e-4
+    )

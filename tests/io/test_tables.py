@@ -287,3 +287,40 @@ def test_a_small_table_that_implies_a_huge_grid_is_refused():
     frame = pd.DataFrame(dict.fromkeys(PAYOFFS, labels))
     with pytest.raises(InputError, match="the limit is"):
         read_tables(frame)
+
+
+def test_a_point_in_a_semicolon_file_may_separate_thousands(tmp_path):
+    (path := tmp_path / "payoffs.csv").write_text(
+        "leader_action;B-Corp Action;leader_reward;b corp reward\na;x;1.250;0\nb;x;900;0"
+    )
+    with pytest.raises(InputError, match="row 2.*thousands separator"):
+        read_tables(path)
+    game = read_tables(path, decimal=",").game
+    assert (game.rewards(0, [0]).max(), game.names.players) == (1250, ("leader", "B-Corp"))
+
+
+@pytest.mark.parametrize(
+    ("payoffs", "log", "message"),
+    [
+        (PAYOFFS.assign(rival_action="x"), LOG, "add rival_reward"),
+        (PAYOFFS, LOG.assign(done=0), "terminal=done"),
+        (PAYOFFS, pd.concat([LOG, changed(LOG[:1], 0, step=3)]), "sets the horizon"),
+    ],
+)
+def test_what_may_be_a_mistake_gets_a_warning(payoffs, log, message):
+    with pytest.warns(UserWarning, match=message):
+        read_tables(payoffs, log)
+
+
+def test_a_policy_is_not_applied_to_other_names_and_erases_no_workbook(tmp_path):
+    game, other = (
+        read_tables(
+            frame, transitions=frame.assign(next_state="NA", probability=1), horizon=1, initial="NA"
+        ).game
+        for frame in (PAYOFFS, PAYOFFS.replace("007", "z"))
+    )
+    with pytest.raises(InputError, match="'007' where the game has 'NA'"):
+        torchsne.evaluate(other, torchsne.plan(game))
+    workbook(PAYOFFS, tmp_path / "mine.xlsx")
+    with pytest.raises(InputError, match="would erase"):
+        torchsne.write_policy(torchsne.plan(game), tmp_path / "mine.xlsx")

@@ -123,3 +123,43 @@ def test_a_response_that_the_log_leaves_open_is_reported():
     assert run.pessimistic_value <= 1
     with pytest.raises(torchsne.InputError, match="known rewards"):
         train_offline(torchsne.estimate_game(data, num_states=1, num_actions=(2, 3)), data, confidence=0.9)
+
+
+@pytest.mark.parametrize(("horizon", "reward", "cut"), [(2, 1.0, 0.0), (3, -1.0, 0.5)])
+def test_ends_and_cut_offs_do_not_bias_the_chance_of_ending(horizon, reward, cut):
+    rng, game = (
+        np.random.default_rng(0),
+        TabularGame(np.full((1, 2, 1, 1), reward), None, [1], horizon=horizon),
+    )
+    ends, cuts = rng.geometric(0.5, 50_000), np.minimum(rng.geometric(cut or 1e-9, 50_000), horizon)
+    shape, truth = (50_000, horizon + (not cut)), reward * (2 - 0.5 ** (horizon - 1))
+    data = Dataset(
+        np.zeros(shape), np.zeros((50_000, horizon, 2)), lengths=np.minimum(ends, cuts), terminal=ends <= cuts
+    )
+    assert train_offline(game, data, stationary=not cut, beta=0).pessimistic_value == pytest.approx(
+        truth, abs=0.02
+    )
+    if cut:
+        with pytest.raises(torchsne.InputError, match="next_state"):
+            train_offline(game, data, confidence=0.99)
+    else:
+        assert train_offline(game, data, stationary=True, confidence=0.99).lower_bound < truth
+
+
+@pytest.mark.parametrize("episodes", [1, 3, 10])
+def test_a_lucky_small_log_does_not_lift_the_value(episodes):
+    rewards, transitions = np.zeros((2, 2, 1, 1)), np.broadcast_to([0.15, 0.85], (2, 1, 1, 2))
+    rewards[1, 0] = 1
+    game = TabularGame(rewards, transitions, [1, 0], horizon=2)
+    assert (
+        train_offline(game, Dataset([[0, 1]] * episodes, np.zeros((episodes, 2, 2)))).pessimistic_value < 0.85
+    )
+
+
+def test_a_margin_with_estimated_rewards_spares_unseen_states():
+    game = games.chain(states=3, horizon=4, reward_noise=0.01)
+    data = collect(game, episodes=3000)
+    run = train_offline(torchsne.estimate_game(data, num_states=3, num_actions=(2, 2)), data, margin=0.05)
+    assert (
+        evaluate(game, run.policy, followers="pessimistic") > evaluate(game, plan(game, margin=0.05)) - 0.05
+    )

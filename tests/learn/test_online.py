@@ -119,3 +119,15 @@ def test_nothing_is_written_and_nothing_global_changes(tmp_path, monkeypatch):
 def test_bad_settings(options, message):
     with pytest.raises(InputError, match=message):
         train_online(games.chain(), **options)
+
+
+def test_an_untried_action_is_tried_however_good_the_others_look():
+    rewards, transitions = np.zeros((2, 2, 2, 2, 1)), np.zeros((2, 2, 1, 2))
+    rewards[0, 0, 0, 0], rewards[1, 1, 0] = 0.98, 1
+    transitions[:, :, 0] = np.eye(2)
+    assert train_online(torchsne.TabularGame(rewards, transitions, [1, 0]), 300).regret[-100:].mean() < 0.005
+
+
+def test_a_margin_holds_online_with_several_followers():
+    game = random_game(2, 1, (4, 2, 2), 1)
+    assert train_online(game, 5, ties="pessimistic", margin=0.3).regret.min() > -1e-3

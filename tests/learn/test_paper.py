@@ -91,5 +91,5 @@ def test_the_rounded_q_is_within_epsilon(kind, sign, epsilon):
     step = Step(
         0, Regression(inverse @ seen.T @ targets, inverse, bonus.frame((-3, 2), (-2, 2), 4, 1), 6**0.5), bonus
     )
-    batch = Batch(np.zeros((300, 1, 1)), None, None, np.arange(300)[:, None], features)
-    assert 0 < np.abs(step.q_values(batch)[0] - step.q_values(batch, rounded=True)[0]).max() <= epsilon
+    batch = Batch(np.zeros((100, 3, 1)), None, None, np.arange(300).reshape(100, 3), features)
+    assert 0 < np.abs((exact := step.q_values(batch))[0] - step.q_values(batch, exact[2])[0]).max() <= epsilon

@@ -144,6 +144,8 @@ class Evaluate(GameSource):
     """A policy table, a .pt file or a run folder."""
     followers: Literal["planned", "optimistic", "pessimistic"] = "planned"
     """They play as the policy plans, or answer its commitments under this tie rule."""
+    player: int = 0
+    """Whose return: 0 is the leader, and 1 the first follower."""
     episodes: int | None = None
     """Use Monte Carlo with this many episodes. Default: exact if the game is known, else 4,000."""
     seed: int = 0

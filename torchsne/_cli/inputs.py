@@ -19,7 +19,7 @@ from torchsne._config import Settings
 from torchsne._errors import InputError, suggest
 from torchsne._play.dataset import Dataset, Source
 from torchsne._play.policy import Policy
-from torchsne._runs.folder import POLICY
+from torchsne._runs.folder import CHECKPOINT, POLICY
 from torchsne.games._base import Game, layout_for
 from torchsne.games._tabular import TabularGame
 
@@ -214,6 +214,8 @@ def write_out(policy: Policy, out: Path | None) -> None:
 
 
 def policy_from(path: Path, game: Game) -> Policy:
+    if (path / CHECKPOINT).exists() and not (path / POLICY).exists():
+        raise InputError(f"The run in {path} has no policy yet. Finish it with --resume.")
     if path.is_dir() or path.suffix == ".pt":
         return torchsne.load_policy(path / POLICY if path.is_dir() else path, game)
     return torchsne.read_policy(path, game)

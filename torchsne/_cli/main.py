@@ -4,6 +4,7 @@ import contextlib
 import json
 import os
 import sys
+import traceback
 import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -87,8 +88,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if isinstance(error, InputError | SolverError | OSError | ImportError | NotImplementedError):
             _say("error", error)
         else:
-            _say(
-                "error",
-                f"{type(error).__name__}: {error}\nSet TORCHSNE_TRACEBACK=1 to see where it happened.",
+            frames = traceback.extract_tb(error.__traceback__)
+            frame = next(
+                (frame for frame in frames[::-1] if "site-packages" not in frame.filename), frames[-1]
             )
+            where = f"{frame.filename}, line {frame.lineno}. TORCHSNE_TRACEBACK=1 shows more."
+            _say("error", f"{type(error).__name__}: {error}, in {where}")
         return 2 if isinstance(error, InputError) else 1

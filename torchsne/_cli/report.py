@@ -31,5 +31,5 @@ def aligned(rows: Mapping[str, Any]) -> str:
 def case_line(case: Case) -> str:
     return (
         f"  step {case.step}, state {case.state}, actions {' / '.join(case.actions)}: "
-        f"chance {case.probability:.0%}, logged {case.logged} times"
+        f"chance {100 * case.probability:.3g}%, logged {case.logged} times"
     )

@@ -1,6 +1,7 @@
 """The commands that don't train. Each returns its figures and a readable summary."""
 
 import inspect
+import warnings
 
 import numpy as np
 
@@ -10,10 +11,13 @@ from torchsne import games as built_in
 from torchsne._cli import flags as cli
 from torchsne._cli.inputs import check_out, game_and_log, pairs, policy_from, settings_of, write_out
 from torchsne._cli.report import Report, aligned, number
+from torchsne._equilibrium.stages import incentive
 from torchsne._errors import InputError
 from torchsne._io.nfg import is_nfg, led_by
 from torchsne._io.payoffs import read_payoffs
-from torchsne.games._tabular import initial_of, is_known
+from torchsne._play.policy import Policy, tabulate
+from torchsne.games._base import Game, names_for
+from torchsne.games._tabular import initial_of, is_known, reward_table
 
 __all__ = ["collect", "evaluate", "games", "plan", "solve"]
 
@@ -69,15 +73,28 @@ def plan(flags: cli.Plan) -> Report:
     )
 
 
+def _warn_if_followers_deviate(game: Game, policy: Policy) -> None:
+    table, gains = reward_table(game), []
+    for step, strategies in enumerate(tabulate(policy, game)):
+        gains.append(incentive(table.at(step)[1], strategies))
+    step, state = np.unravel_index(np.argmax(gains), np.shape(gains))
+    if gains[step][state] > 1e-5 * np.ptp(table.followers):
+        warnings.warn(
+            f"The policy's followers don't best-respond: in state {names_for(game).states[state]!r} at step "
+            f"{step} one gains {gains[step][state]:.3g} by deviating. --followers optimistic or pessimistic "
+            "lets them answer afresh.",
+            stacklevel=2,
+        )
+
+
 def evaluate(flags: cli.Evaluate) -> Report:
     game = game_and_log(flags)[0]
+    policy = policy_from(flags.policy, game)
     value = torchsne.evaluate(
-        game,
-        policy_from(flags.policy, game),
-        followers=flags.followers,
-        episodes=flags.episodes,
-        seed=flags.seed,
+        game, policy, followers=flags.followers, player=flags.player, episodes=flags.episodes, seed=flags.seed
     )
+    if flags.followers == "planned" and game.num_states is not None:
+        _warn_if_followers_deviate(game, policy)
     error = getattr(value, "standard_error", None)
     return {"value": float(value), "standard_error": error}, aligned(
         {"value": float(value), "standard error": error}

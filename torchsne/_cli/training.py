@@ -120,6 +120,7 @@ def offline(flags: cli.Offline) -> Report:
     write_out(run.policy, flags.out)
     rows = {
         "logged episodes": run.summary["episodes"],
+        "horizon": game.horizon,
         "pessimistic value": run.pessimistic_value,
         "plain estimate": run.estimated_value,
         f"proven lower bound at confidence {flags.confidence}": run.lower_bound,
@@ -147,10 +148,11 @@ def explore(flags: cli.Explore) -> Report:
             ).summary
     rows = {
         "episodes": summary["episodes"],
-        "estimated value": summary.get("estimated_value"),
-        **_values(summary),
+        "estimated value, if the follower plays as planned": summary.get("estimated_value"),
+        "true value, against an exact follower": summary.get("policy_value"),
+        "value of the optimum": summary.get("optimal_value"),
         "gap_epsilon": " to ".join(map(number, summary.get("gap") or ())),
-        "accuracy supported": summary.get("accuracy"),
+        "least epsilon that the samples support": summary.get("accuracy"),
         "value error, likely at most": summary["likely_value_error"],
         "value error, true": summary["value_error"],
         "steps and states not reached": summary["unreached"],

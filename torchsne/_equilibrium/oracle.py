@@ -85,7 +85,11 @@ def respond(
         own = facing.followers[:, 0, 0]
         if facing.available is not None:
             own = np.where(facing.available[:, 1:], own, -np.inf)
-        tied = own >= own.max(1, keepdims=True) - 1e-10 * np.ptp(stages.followers, (1, 2, 3))[:, None]
+        cells = stages.followers[:, 0]
+        if stages.available is not None:
+            cells = np.where(layout.joint(stages.available), cells, own.max(1)[:, None, None])
+        tolerance = 1e-10 * np.ptp(cells, (1, 2)) + 1e-15 * np.abs(own.max(1))
+        tied = own >= (own.max(1) - tolerance)[:, None]
         followers = np.eye(layout.profiles)[np.where(tied, payoffs[:, 0], -np.inf).argmax(1)]
     else:
         hopeful = dataclasses.replace(rule, ties="optimistic", margin=0.0)

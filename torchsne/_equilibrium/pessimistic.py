@@ -69,8 +69,8 @@ def responses(
     return owner, np.hstack([commitments[owner], followers])
 
 
-def _worst(
-    game: UnitGame, commitments: Float[Array, "k A"], rule: Rule, tolerance: float
+def against_worst(
+    game: UnitGame, commitments: Float[Array, "k A"], rule: Rule, tolerance: float = _EXACT
 ) -> tuple[Float[Array, "k"], Float[Array, "k T"]]:
     """What each commitment earns against its worst equilibrium, and how.
 
@@ -140,7 +140,7 @@ def _climb(
         trials = np.where(trials > 1e-12, trials, 0.0)
         trials = np.where(trials.any(-1, keepdims=True), trials, points[live, None])
         trials /= trials.sum(-1, keepdims=True)
-        earned = _worst(game, trials.reshape(-1, actions), rule, _WARY)[0].reshape(len(live), -1)
+        earned = against_worst(game, trials.reshape(-1, actions), rule, _WARY)[0].reshape(len(live), -1)
         for k, best, row, options in zip(live, earned.argmax(1), earned, trials):
             if row[best] > values[k] + 1e-9:
                 move = options[best] - points[k]
@@ -161,7 +161,7 @@ def solve_pessimistic(game: UnitGame, rule: Rule, time_limit: float | None) -> S
     deadline = math.inf if time_limit is None else time.monotonic() + time_limit / 2
     actions = len(game.leader)
     points = np.vstack([hopeful.strategies[:, :actions], np.eye(actions)])
-    values = _worst(game, points, rule, _WARY)[0]
+    values = against_worst(game, points, rule, _WARY)[0]
 
     if values.max() < hopeful.bound[0] - PROVEN and actions > 1:
         lattice, spacing = _lattice(actions, 100 if time_limit is None else 2_000)
@@ -172,7 +172,7 @@ def solve_pessimistic(game: UnitGame, rule: Rule, time_limit: float | None) -> S
             if time.monotonic() > deadline or values.max() >= hopeful.bound[0] - 10 * PROVEN:
                 break
             points = np.vstack([points, fresh[start : start + size]])
-            values = np.append(values, _worst(game, fresh[start : start + size], rule, _WARY)[0])
+            values = np.append(values, against_worst(game, fresh[start : start + size], rule, _WARY)[0])
         if values.max() < hopeful.bound[0] - 10 * PROVEN:
             # Climb from the optimistic commitment, and from the best points that lie apart.
             starts, left = [0], values.copy()
@@ -183,7 +183,7 @@ def solve_pessimistic(game: UnitGame, rule: Rule, time_limit: float | None) -> S
             _climb(game, points, values, spacing, rule, deadline)
 
     commitment = points[values.argmax(), None]
-    value, strategies = _worst(game, commitment, rule, _EXACT)
+    value, strategies = against_worst(game, commitment, rule, _EXACT)
     if value[0] == -np.inf and not (rule.pure or rule.margin):
         leader, stages = game.facing(commitment)
         against = game._replace(leader=1 - leader[0], followers=stages.followers[0], layout=stages.layout)

@@ -11,7 +11,7 @@ from torchsne._arrays import Array
 from torchsne._config import Rule
 from torchsne._equilibrium.mixed import UnitGame
 from torchsne._equilibrium.oracle import Where, solve_stages
-from torchsne._equilibrium.pessimistic import responses
+from torchsne._equilibrium.pessimistic import against_worst, responses
 from torchsne._equilibrium.pure import solve_pure
 from torchsne._equilibrium.stages import Solution, Stages, expectation
 from torchsne._jit import kernel
@@ -70,6 +70,8 @@ class Pool:
                     np.vstack([old, equilibria[:, :actions]])[:, game.kept[:actions]], axis=0
                 )
                 commitments = commitments[commitments.sum(1) > 0]
+                if self._rule.margin:
+                    commitments = commitments[against_worst(game, commitments, self._rule)[0] > -np.inf]
                 more = responses(game, commitments, self._rule.pure)[1]
                 equilibria = np.vstack([equilibria, game.restore(more)])
             found.append(np.insert(equilibria, 0, g, axis=1))

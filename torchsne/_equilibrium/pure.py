@@ -78,6 +78,9 @@ def _solve_games(
             if high > low:
                 noise = max(noise, _ROUNDING * max(low, -high) * unit[i])
 
+        if pessimistic and noise > 0.01:  # The follower's payoffs differ by nothing but that error.
+            unit[0], noise = unit[0] * (margin > 0), 0.0
+
         # The leader's payoffs count down from the greatest, `top`.
         top, best, supremum, floor = -np.inf, -np.inf, -np.inf, -np.inf
         for _ in range(profiles):
@@ -115,7 +118,9 @@ def _solve_games(
                             largest = max(largest, abs(rows[a, m]))
                         if margin == 0:
                             room[m] = min(1.0, 1e3 * largest)
-                        if largest == 0:  # An identical action: this one must be the worse for the leader.
+                        if (
+                            largest == 0 and margin == 0
+                        ):  # An identical action: this must be the leader's worse.
                             room[m] = 0.0
                             for a in range(n):
                                 rows[a, m] = leader[g, own[a], other] - leader[g, own[a], j]

@@ -54,7 +54,7 @@ class Stages(NamedTuple):
     """How far each of the followers' payoffs may be off. A response must stay best despite it."""
 
     def take(self, index: slice | Array) -> "Stages":
-        return Stages(self.layout, *(None if part is None else part[index] for part in self[1:]))  # type: ignore[arg-type, index]
+        return Stages(self.layout, *(None if part is None else part[index] for part in self[1:]))  # type: ignore[arg-type]
 
 
 class Solution(NamedTuple):

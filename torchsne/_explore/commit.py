@@ -81,7 +81,7 @@ class _Committer:
             elif (
                 settings.ties == "pessimistic"
             ):  # A follower who gives up the slack does so against the leader.
-                estimate, slack = self.explorer.estimate(slack / 2), 0.0
+                estimate, slack = self.explorer.estimate(slack / 2 * (len(self._game.num_actions) == 2)), 0.0
             else:
                 estimate = self.explorer.estimate()
             arguments = estimate, self._features, settings, self._generator, self._online

@@ -55,6 +55,10 @@ class Table:
     def columns(self) -> list[str]:
         return list(self._frame.columns)
 
+    def header(self, column: str) -> str:
+        """What the file calls this column."""
+        return self._headers[column]
+
     def row(self, k: Any) -> int:
         return int(self._frame.index[int(k)])
 
@@ -165,9 +169,10 @@ class Table:
         if text.endswith("%"):
             text, scale = text[:-1].rstrip(), 100
         if mark is None:  # Nothing but numbers such as 1.250 or 1,250.
-            if "," in text and _GROUPED[","].fullmatch(text) and self._delimiter != ";":
+            unusual = "." if self._delimiter == ";" else ","
+            if unusual in text and _GROUPED[unusual].fullmatch(text):
                 return (
-                    f"{text!r} could have a decimal comma or a thousands separator. Say which: --decimal , "
+                    f"{text!r} could have a decimal mark or a thousands separator. Say which: --decimal , "
                     "or --decimal ."
                 )
             mark = "," if "," in text else "."

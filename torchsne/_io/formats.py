@@ -91,6 +91,13 @@ class Request:
                     f"{name} has no column {column!r}, which the {self.kind} table needs. {hint} To use "
                     f"another name, map it: --columns {column}=NAME, or columns= in Python."
                 )
+        if self.kind == "log" and "terminal" not in names:
+            for flag in {"done", "terminated", "is_terminal"} & set(names):
+                warnings.warn(
+                    f"{name}: {flag!r} is not read. If it marks the game's end, map it: --columns "
+                    f"terminal={flag}.",
+                    stacklevel=2,
+                )
         for theirs, ours in self._renamed.items():
             if self.kind == "log" and ours in ("terminal", "next_state") and ours not in names:
                 warnings.warn(f"{name} has no column {theirs!r}, so it is read without {ours}.", stacklevel=2)
@@ -228,7 +235,14 @@ def _from_workbook(path: Path, sheet: str, request: Request) -> Cells:
                 sheets[title].reset_dimensions()
                 rows = list(sheets[title].iter_rows(max_row=_HEADER_ROWS, values_only=True)) or [()]
                 line = max(range(len(rows)), key=lambda k: request.score(rows[k]))
-                tops[title] = request.score(rows[line]), snake(title) == request.kind, line, rows[line]
+                # A log with reward columns has a payoffs table's columns too, so that counts against it.
+                logs = request.kind != "log" and "episode" in map(snake, rows[line])
+                tops[title] = (
+                    request.score(rows[line]),
+                    (snake(title) == request.kind) - logs,
+                    line,
+                    rows[line],
+                )
             title = max(tops, key=lambda each: tops[each][:2])
             if len(rivals := [each for each in tops if tops[each][:2] == (1, tops[title][1])]) > 1:
                 raise InputError(

@@ -45,9 +45,8 @@ class Steps(NamedTuple):
     fate: Int[Array, "n"]
     rewards: Float[Array, "n players"] | None
 
-    def rows(self, horizon: int) -> Rows:
-        fate = np.where((self.fate == ENDED) & (self.steps == horizon - 1), UNSEEN, self.fate)
-        parts = self.steps, self.states, self.actions, self.following, fate
+    def rows(self) -> Rows:
+        parts = self.steps, self.states, self.actions, self.following, self.fate
         return Rows(
             *(torch.from_numpy(part.astype(np.int64) if part.dtype == np.int32 else part) for part in parts)
         )

@@ -2,6 +2,7 @@
 
 import difflib
 import re
+import warnings
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from torchsne._errors import InputError
 from torchsne._io.columns import Table
 from torchsne._io.formats import Request, TableSource
 from torchsne._io.log import player_columns
+from torchsne._io.text import snake
 from torchsne.games._base import Names
 
 _ONLY_STATE = "only"
@@ -41,7 +43,14 @@ def players_in(table: Table) -> tuple[str, ...]:
             f"{table.name} has no column {missing!r}. Rewards need leader_reward, and <name>_action with "
             f"<name>_reward for each follower. To use another name, map it: --columns {missing}=NAME."
         )
-    return "leader", *followers
+    for name in sorted(set(acting) - {"leader", *followers}):
+        warnings.warn(
+            f"{table.name}: the column {table.header(name + '_action')!r} is not read. If it is a "
+            f"follower's, add {name}_reward.",
+            stacklevel=4,
+        )
+    spelled = {name: table.header(f"{name}_action")[: -len("action")].rstrip(" _-.") for name in followers}
+    return "leader", *(text if snake(text) == name != "follower" else name for name, text in spelled.items())
 
 
 def _cases(table: Table, names: Names, layout: Layout) -> tuple[Int[Array, "n"], int, list[Int[Array, "n"]]]:
@@ -90,21 +99,17 @@ def read_payoffs(source: TableSource, columns: Mapping[str, str] | None, decimal
     table = Table(source, request, decimal)
     players, states = players_in(table), table.labels("state") if "state" in table.columns else (_ONLY_STATE,)
     names = Names(
-        states or ("",), players, tuple(table.labels(f"{player}_action") or ("",) for player in players)
+        states or ("",),
+        players,
+        tuple(table.labels(f"{snake(player)}_action") or ("",) for player in players),
     )
     for column in {"state", *player_columns(names, "action")} & set(table.columns):
         table.groups(column)  # It refuses an empty cell.
     layout = checked_layout(tuple(map(len, names.actions)))
     cases, steps, actions = _cases(table, names, layout)
     values = np.stack([table.numbers(column) for column in player_columns(names, "reward")], 1)
-    unpaired = [
-        column for column in table.columns if column.endswith("_action") and column[:-7] not in players
-    ]
-    hint = f" If {unpaired[0]} is a follower's, add {unpaired[0][:-7]}_reward." if unpaired else ""
-    if "state" not in table.columns:
-        hint += (
-            " If the rows are for different states, name that column 'state' or map it: --columns state=NAME."
-        )
+    hint = " If they are for different states, name that column 'state' or map it: --columns state=NAME."
+    hint *= "state" not in table.columns
     table.distinct_rows(cases, [values], "state and actions", hint)
 
     grid, filled = (

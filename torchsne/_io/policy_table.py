@@ -77,6 +77,11 @@ def read_policy(source: TableSource, game: Game) -> Policy:
     )
     strategies[steps, states, slots] = chances
     for name, part in zip(_players(names), layout.split(strategies)):
+        if not part.any():
+            raise InputError(
+                f"{table.name} has no rows for {name!r}. A policy needs every player's; add them, even if "
+                "they will answer afresh."
+            )
         if (wrong := np.abs((total := part.sum(2)) - 1) > SUM_TOLERANCE).any():
             step, state = np.argwhere(wrong)[0]
             raise InputError(

@@ -35,7 +35,7 @@ class _Reader(NamedTuple):
         steps = parse_log(
             table, self.names, horizon=self.horizon, available=self.available, shard_from=self.first_step
         )
-        return steps.rows(self.horizon)
+        return steps.rows()
 
 
 def _on_shard(reader: _Reader, function: Callable[[Rows], T], path: Path) -> T:

@@ -41,7 +41,7 @@ def _initial(initial: str | Mapping[str, float], names: Names) -> Float[Array, "
 
 def _from_log_alone(table: Table, actions: Mapping[str, Sequence[str]], stationary: bool) -> Tables:
     players, declared = players_in(table), {snake(player): labels for player, labels in actions.items()}
-    for player in declared.keys() - set(players):
+    for player in declared.keys() - set(map(snake, players)):
         raise InputError(
             f"actions has {player!r}, who is not a player of {table.name}. {suggest(player, players)}"
         )
@@ -50,13 +50,17 @@ def _from_log_alone(table: Table, actions: Mapping[str, Sequence[str]], stationa
         ended = table.flags("terminal") if "terminal" in table.columns else None
         states = in_natural_order(states + table.labels("next_state", ended))
     known = {
-        player: in_natural_order(map(label, declared.get(player) or table.labels(f"{player}_action")))
+        player: in_natural_order(
+            map(label, declared.get(snake(player)) or table.labels(f"{snake(player)}_action"))
+        )
         for player in players
     }
     names = Names(states or ("?",), players, tuple(known.values()))
     data = parse_log(table, names, rewards=True).dataset(table.name)
     game = estimated_from(data, names, stationary)
-    if inferred := [f"{player}: {', '.join(known[player])}" for player in players if player not in declared]:
+    if inferred := [
+        f"{player}: {', '.join(known[player])}" for player in players if snake(player) not in declared
+    ]:
         warnings.warn(
             f"The actions were inferred from {table.name} ({'; '.join(inferred)}). If more exist, declare "
             "them: --actions leader=a,b, or actions= in Python.",
@@ -128,6 +132,12 @@ def read_tables(
         steps, name = parse_log(rows, names, horizon=horizon, available=table.available), rows.name
         del rows  # A large log need not be in memory three times.
         data = steps.dataset(name)
+        if horizon is None and len(data) >= 20 and (data.lengths == data.horizon).sum() == 1:
+            warnings.warn(
+                f"Only one of the {len(data):,} episodes in {name} has {data.horizon} steps, and it sets "
+                "the horizon. Check it, or confirm with --horizon (horizon=).",
+                stacklevel=2,
+            )
         horizon = horizon or data.horizon
         first = (
             np.bincount(data.states[:, 0].numpy(), minlength=len(names.states)) / len(data)

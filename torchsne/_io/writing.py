@@ -1,6 +1,7 @@
 """Writing a table."""
 
 import itertools
+import zipfile
 from pathlib import Path
 
 import pandas as pd
@@ -16,6 +17,13 @@ def write_frame(frame: pd.DataFrame, path: Location) -> None:
         check_suffix(path),
         [name for name in frame if isinstance(frame[name].dtype, pd.CategoricalDtype)],
     )
+    if suffix == ".xlsx" and zipfile.is_zipfile(path):
+        with pd.ExcelFile(path) as book:
+            if book.sheet_names != ["Sheet1"]:
+                raise InputError(
+                    f"{path} has the sheets {book.sheet_names}, which writing would erase. Choose another "
+                    "file."
+                )
     with replacing(path) as file:
         if suffix == ".parquet":
             frame.to_parquet(file, index=False)

@@ -115,7 +115,7 @@ class FiniteAgent(Agent):
         super().__init__(game, features, settings, generator)
         table, self._head_start = reward_table(game), head_start
         self._player, self.oracle = table_player(world or game), Oracle(settings, slack=slack)
-        searches = needs_search(table.at(0)[1], settings)
+        searches = needs_search(stages := table.at(0)[1], self.oracle.rule_for(stages))
         self._pooled = PooledOracle(settings, len(table.leader), slack=slack) if searches else None
         self._rebuild(0)
         self.bonus = Bonus.of(settings, OPTIMISM, self.model.dim, game.horizon, episodes, self.model.one_hot)
@@ -266,8 +266,8 @@ class SampledAgent(Agent):
         return Played(*self._waiting.pop())
 
     def policy(self, episodes: int) -> Policy:
-        steps = self._planned(episodes, self.bonus.final())
-        return LearnedPolicy(self._game, self._solver.features.module, steps, self._settings)
+        steps, features = self._planned(episodes, self.bonus.final()), self._solver.features
+        return LearnedPolicy(self._game, features.module, steps, self._settings, features.state_type)
 
     def state(self) -> State:
         plan = steps_state(self._plan) if self._plan else None

@@ -70,8 +70,11 @@ class Step(NamedTuple):
     regression: Regression
     bonus: Bonus
 
-    def q_values(self, batch: Batch, rounded: bool = False) -> tuple[Array, Array, Array]:
-        """Q, the bonus and u."""
+    def q_values(
+        self, batch: Batch, exact_u: Float[Array, "rows"] | None = None
+    ) -> tuple[Array, Array, Array]:
+        """Q, the bonus and u. Given the exact u, they are those of the nearest point of the ε-net."""
+        rounded = exact_u is not None
         weights, covariance, frame, _ = self.regression.rounded(self.bonus) if rounded else self.regression
         if batch.features is None:
             moments, u = weights, covariance
@@ -81,14 +84,15 @@ class Step(NamedTuple):
                 u = np.einsum("kd,kd->k", batch.features @ covariance, batch.features)
             else:
                 u = batch.u
-        return *add_and_clip(batch.rewards, moments, u, batch.rows, *frame, *self.bonus[:4]), u
+        both = u, u if exact_u is None else exact_u
+        return *add_and_clip(batch.rewards, moments, *both, batch.rows, *frame, *self.bonus[:5]), u
 
     def solve(self, batch: Batch, oracle: Oracle) -> Outcome:
         q, bonus, u = self.q_values(batch)
         if not self.bonus.epsilon:
             return Outcome(oracle.solve(self.index, q, batch.stages, batch.where), q, bonus, u)
         # The ε-SNE: the strategies come from the rounded Q, and the value from the exact one.
-        rounded = self.q_values(batch, rounded=True)[0]
+        rounded = self.q_values(batch, u)[0]
         strategies, value, bound = oracle.solve(self.index, rounded, batch.stages, batch.where)
         shift = average(q - rounded, strategies, batch.stages.layout.slots)
         return Outcome(Solution(strategies, value + shift, bound + shift), q, bonus, u)

@@ -13,6 +13,7 @@ from torchsne._jit import kernel
 OPTIMISM, PESSIMISM = 1.0, -1.0
 
 _SPAN, _RANDOM, _BERNSTEIN = 0.5, 0.25, 0.35  # The default β online. Offline, span has the same.
+_MOST_NEGLECT = 100.0
 _DEVIATIONS = 3.0  # Offline, the steps' bonuses add up to this many standard deviations of their sum.
 _FAILURE = 0.05  # The theorems' p. Their constant C is taken as 1.
 
@@ -29,7 +30,7 @@ class Frame(NamedTuple):
     unit: float
     """What β multiplies."""
     beyond: float
-    """A further bonus of beyond · u², which takes a case with no data down to `least`."""
+    """A further bonus of beyond · u², which takes a case with no data to `high`, or down to `least`."""
     least: float
 
 
@@ -40,9 +41,13 @@ class Bonus(NamedTuple):
     flat: float = 0.0
     varying: float = 0.0
     linear: float = 0.0
+    neglect: float = 0.0
+    """u is multiplied by its ratio to the state's least u, to this power, so neglected cases return."""
     noise: float = 0.0
     """The weights get Gaussian noise with covariance (noise · unit)² Λ⁻¹."""
     epsilon: float = 0.0
+    unmet: float = 1.0
+    """How much of the range that the data has never led to counts in the frame."""
     printed: bool = False
     """Clip as the paper does, and not to the range of the next step's values."""
 
@@ -64,15 +69,15 @@ class Bonus(NamedTuple):
         # A variance that is regressed on shared features is less reliable than a counted one: it gets a
         # higher floor.
         if sign == OPTIMISM:
-            usual, floor, linear = _BERNSTEIN, 0.1 if one_hot else 0.35, 0.35
-        else:
-            usual, floor, linear = (
-                _DEVIATIONS / math.sqrt(max(horizon - 1, 1)),
-                0.0 if one_hot else 0.25,
-                0.15,
-            )
+            usual, unmet = _BERNSTEIN, 1.0
+            floor, linear, neglect = (0.05, 0.15, 0.25) if one_hot else (0.1, 0.1, 0.4)
+        else:  # One surprise in an episode is allowed for, and is shared out among its steps.
+            unmet, neglect, floor = 1 / max(horizon - 1, 1), 0.0, 0.0 if one_hot else 0.25
+            usual, linear = _DEVIATIONS * math.sqrt(unmet), 0.1 + 1.5 * unmet
         scale = 1.0 if beta is None else beta / usual
-        return cls(sign, (scale * floor) ** 2, (scale * usual) ** 2, scale * linear, epsilon=epsilon)
+        return cls(
+            sign, (scale * floor) ** 2, (scale * usual) ** 2, scale * linear, neglect, 0.0, epsilon, unmet
+        )
 
     def final(self) -> "Bonus":
         """For an online run's last policy, which has nothing left to explore. Only the paper's stays."""
@@ -84,9 +89,9 @@ class Bonus(NamedTuple):
             unit = max(1.0, largest_reward)
             return Frame(0.0, -unit * steps_left, unit * steps_left, unit, 0.0, -unit * steps_left)
         (low, high), beyond = whole, 0.0
-        if self.sign == PESSIMISM and self.varying:
-            low, high = met
-            beyond = low - whole[0] + max(0.5 - self.linear, 0.0) * (high - low)
+        if self.varying:
+            low, high = (end + self.unmet * (outer - end) for end, outer in zip(met, whole))
+            beyond = low - whole[0] + max(0.5 - self.linear - math.sqrt(self.flat), 0.0) * (high - low)
         return Frame((low + high) / 2, low, high, high - low, beyond, whole[0])
 
     def grids(self, frame: Frame) -> tuple[float, float, float]:
@@ -101,7 +106,7 @@ class Bonus(NamedTuple):
             self.epsilon / 4 / (self.linear * frame.unit + 2 * frame.beyond or 1e-300),
             1.0,
         )
-        return mean, min(variance, spread**2 or 1.0), u
+        return mean, min(variance, spread**2 or 1.0), u / (_MOST_NEGLECT if self.neglect else 1.0)
 
 
 @kernel
@@ -109,6 +114,7 @@ def add_and_clip(
     rewards: Float[Array, "n A J"],
     moments: Float[Array, "rows 2"],
     u: Float[Array, "rows"],
+    exact_u: Float[Array, "rows"],
     rows: Int[Array, "n cells"],
     centre: float,
     low: float,
@@ -120,21 +126,27 @@ def add_and_clip(
     flat: float,
     varying: float,
     linear: float,
+    neglect: float,
 ) -> tuple[Float[Array, "n A J"], Float[Array, "rows"]]:
     """Q = r + clip(mean ± bonus), and the bonus."""
-    later, bonus, half = np.empty(len(u)), np.empty(len(u)), (high - low) / 2
-    for k in range(len(u)):
-        mean, width = min(max(moments[k, 0], -half), half), max(u[k], 0.0)
-        variance = min(max(moments[k, 1] - mean * mean, 0.0), half * half)
-        deviation = np.sqrt(flat * unit * unit * width + varying * variance * min(width, 1.0))
-        further = beyond * min(width, 1.0) ** 2
-        bonus[k] = deviation + linear * unit * width + further
-        later[k] = max(
-            min(max(centre + moments[k, 0] + sign * (bonus[k] - further), low), high) - further, least
-        )
-    q, (n, actions, profiles) = np.empty_like(rewards), rewards.shape
+    q, bonus, (n, actions, profiles) = np.empty_like(rewards), np.empty(len(u)), rewards.shape
+    half = (high - low) / 2
     for g in range(n):
-        for a in range(actions):
-            for j in range(profiles):
-                q[g, a, j] = rewards[g, a, j] + later[rows[g, a * profiles + j]]
+        surest = np.inf
+        for k in rows[g]:
+            surest = min(surest, max(exact_u[k], 1e-12))
+        for cell in range(actions * profiles):
+            k = rows[g, cell]
+            mean, width = min(max(moments[k, 0], -half), half), max(u[k], 0.0)
+            variance = min(max(moments[k, 1] - mean * mean, 0.0), half * half)
+            further = beyond * min(width, 1.0) ** 2
+            if neglect:
+                width *= min(max(exact_u[k] / surest, 1.0) ** neglect, _MOST_NEGLECT)
+            size = (
+                np.sqrt(flat * unit * unit * width + varying * variance * min(width, 1.0))
+                + linear * unit * width
+            )
+            later = min(max(centre + moments[k, 0] + sign * size, low), high) + sign * further
+            a, j = divmod(cell, profiles)
+            q[g, a, j], bonus[k] = rewards[g, a, j] + min(max(later, least), high), size + further
     return q, bonus

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from torchsne._arrays import Array
+from torchsne._errors import InputError
 from torchsne._jit import kernel
 from torchsne._learn.tally import Tally
 from torchsne.games._tabular import RewardTable
@@ -57,6 +58,11 @@ def lower_bound(
     table: RewardTable, tally: Tally, pooled: bool, strategies: Float[Array, "H S T"], confidence: float
 ) -> Float[Array, "S"]:
     """The bound at each first state. It holds for all policies at once, even one chosen on this log."""
+    if tally.censored():
+        raise InputError(
+            "confidence needs the next state of every cut-off episode if other episodes end early, or the "
+            "counts are biased. Add a next_state column, or leave confidence out."
+        )
     groups = tally.grouped(pooled)
     ends = any((part.indices == tally.states).any() for part in groups)
     balls = groups[0].shape[0] * (1 if pooled else max(tally.horizon - 1, 1))

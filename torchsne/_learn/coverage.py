@@ -30,7 +30,7 @@ class Case(NamedTuple):
     probability: float
     """How likely the policy is to meet it, as estimated from the log."""
     logged: int
-    """How often the log shows it; at any step, if the steps are pooled."""
+    """How often the log shows it with its outcome; at any step, if the steps are pooled."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -113,7 +113,9 @@ def finite_coverage(
         for label, count in zip(labels, np.moveaxis(counts, axis, 0).reshape(len(labels), -1).sum(1))
         if count == 0
     ]
-    shown = np.broadcast_to(visits.sum(0), visits.shape) if model.groups == 1 else visits
+    shown = np.broadcast_to(
+        tally.stacked(model.groups == 1).sum(1).reshape(-1, *visits.shape[1:]), visits.shape
+    )
     width, share = (torch.from_numpy(part.sum((1, 2))) for part in (chances * np.sqrt(u), thin))
     return Coverage(
         width, share, cases(thin, shown, names), tuple(unlogged), torch.from_numpy(counts)

@@ -44,6 +44,8 @@ class FeatureMap:
         self.device = first.device
         self._dtype = next((p.dtype for p in module.parameters() if p.is_floating_point()), None)
         self._shape: tuple[int, ...] = ()
+        self.state_type = torch.float64
+        """The dtype of the last states seen."""
         self.name = f"{type(module).__name__}.forward"
 
     @property
@@ -72,10 +74,16 @@ class FeatureMap:
 
     def raw(self, states: Tensor, cells: Int[Tensor, "n"] | None = None) -> Float[Tensor, "n *C d"]:
         """The features with their action axes flattened, or at `cells`. Only the shape is checked."""
-        states = states.to(self.device)
+        states, self.state_type = states.to(self.device), states.dtype
         if self._dtype and states.is_floating_point() and not isinstance(self.module, MLPEncoder):
             states = states.to(self._dtype)
-        result, counts = self.module(states), self.layout.num_actions
+        try:
+            result, counts = self.module(states), self.layout.num_actions
+        except RuntimeError as error:
+            raise InputError(
+                f"{self.name} failed on states of shape {tuple(states.shape)} and type {states.dtype}: "
+                f"{error}. Make the features accept them."
+            ) from error
         shape = tuple(result.shape) if isinstance(result, Tensor) else ()
         fits = len(shape) == len(counts) + 2 and all(n in (1, size) for n, size in zip(shape[1:], counts))
         if not fits or shape[0] != len(states) or shape[-1] == 0 or self._shape not in ((), shape[1:]):
@@ -110,8 +118,8 @@ def feature_map(game: Game, features: nn.Module | None, settings: Training) -> F
         own = " This game suggests some: features=game.features." if game.features is not None else ""
         raise InputError(
             f"{type(game).__name__} has no num_states, so features=None, which means one-hot, cannot work. "
-            "Pass features, such as torchsne.nn.MLPEncoder, or set num_states if the states are "
-            f"indices.{own}"
+            "Pass features, such as torchsne.nn.MLPEncoder; the command line takes them from the game's "
+            "attribute `features`. Or set num_states, if the states are indices.{own}"
         )
     mapping = None if features is None else FeatureMap(features, layout, settings.device)
     if settings.feature_loss == "decision" and not (mapping and mapping.trainable):

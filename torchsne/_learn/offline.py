@@ -142,7 +142,7 @@ def _sampled(
     model.look_at_start()
     _log_steps(folder, means := sampled_means(model))
     summary = {"episodes": int(model.seen[0].totals[0]), "pessimistic_value": float(means[0, 0])}
-    policy = LearnedPolicy(game, features.module, model.plan(), settings)
+    policy = LearnedPolicy(game, features.module, model.plan(), settings, features.state_type)
     return OfflineRun(
         policy, float(means[0, 0]), Coverage(torch.tensor(means[2]), torch.tensor(means[3])), summary
     )
@@ -158,8 +158,13 @@ def _describe(run: OfflineRun, game: Game) -> dict[str, Any]:
     }
     if isinstance(game, EstimatedGame):
         unsure = [case._asdict() for case in run.unsure[:_SHOWN_CASES]]
-        return {"coverage": summary, "unknown_rewards": game.unknown, "unsure_cases": unsure}
-    return {"coverage": summary}
+        return {
+            "horizon": game.horizon,
+            "coverage": summary,
+            "unknown_rewards": game.unknown,
+            "unsure_cases": unsure,
+        }
+    return {"horizon": game.horizon, "coverage": summary}
 
 
 def train_offline(
@@ -183,9 +188,14 @@ def train_offline(
     """
     chosen, source = Offline.of(**settings), as_source(data)
     mapping = feature_map(game, features, chosen)
-    if chosen.confidence is not None and (game.num_states is None or isinstance(game, EstimatedGame)):
+    if chosen.confidence is not None and game.num_states is None:
         raise InputError(
-            "confidence is proven only for finite states and known rewards. Leave it out for this game."
+            "confidence is proven only for finite states, and this game has no num_states. Leave it out."
+        )
+    if chosen.confidence is not None and isinstance(game, EstimatedGame):
+        raise InputError(
+            "confidence is proven only for known rewards, and these are estimated. Give payoffs, or leave "
+            "it out."
         )
     if mapping is not None and mapping.trainable and not isinstance(data, Dataset):
         raise InputError(

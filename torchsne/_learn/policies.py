@@ -52,9 +52,12 @@ class LearnedPolicy(SolvingPolicy):
     covariances: Float[Tensor, "H d d"]
     frames: Float[Tensor, "H 6"]
 
-    def __init__(self, game: Game, features: nn.Module, steps: list[Step], settings: Training) -> None:
+    def __init__(
+        self, game: Game, features: nn.Module, steps: list[Step], settings: Training, state_type: torch.dtype
+    ) -> None:
         super().__init__(game, settings)
         self.features, self._settings, self._bonus = copy.deepcopy(features), settings, steps[0].bonus
+        self._state_type = state_type
         for name, array in steps_state(steps).items():
             if name != "bonus":
                 self.register_buffer(name, torch.from_numpy(array))
@@ -66,6 +69,7 @@ class LearnedPolicy(SolvingPolicy):
         layout = layout_for(self._game)
         if len(states) == 0:
             return Solution(np.zeros((0, layout.width)), np.zeros(0), np.zeros(0))
+        states = states.to(self._state_type) if self._state_type.is_floating_point else states
         solver = Solver(self._game, FeatureMap(self.features, layout), Oracle(self._settings))
         solutions = [outcome.solution for _, outcome in solver.solve(self._steps()[step], states)]
         return Solution(*map(np.concatenate, zip(*solutions)))
@@ -76,6 +80,7 @@ class LearnedPolicy(SolvingPolicy):
         return {
             "form": "learned",
             "num_actions": self.num_actions,
+            "state_type": self._state_type,
             "steps": steps_state(self._steps()),
             "settings": {
                 field.name: getattr(self._settings, field.name) for field in dataclasses.fields(Training)
@@ -133,5 +138,9 @@ def load_policy(
             f"{game.horizon} and {tuple(game.num_actions)}. Use the game that it was made for."
         )
     return LearnedPolicy(
-        game, _features(content["features"], features, game, path), steps, Training(**content["settings"])
+        game,
+        _features(content["features"], features, game, path),
+        steps,
+        Training(**content["settings"]),
+        content["state_type"],
     )

@@ -1,5 +1,7 @@
 """How a learner solves its stage games."""
 
+import dataclasses
+
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -9,12 +11,8 @@ from torchsne._equilibrium.oracle import Where, solve_stages
 from torchsne._equilibrium.pool import Pool
 from torchsne._equilibrium.pure import solve_pure
 from torchsne._equilibrium.stages import Solution, Stages, average
+from torchsne._learn.doubt import safest
 from torchsne.nn._layer import confirm_on_layer
-
-
-def _replace(solution: Solution, other: Solution, which: Bool[Array, "n"]) -> None:
-    solution.strategies[which], solution.value[which] = other.strategies[which], other.value[which]
-    np.maximum(solution.bound, solution.value, out=solution.bound)
 
 
 class Oracle:
@@ -27,40 +25,55 @@ class Oracle:
 
     def __init__(self, settings: Training, *, slack: float = 0.0, quick: bool = False) -> None:
         self._settings, self._slack, self._quick = settings, slack, quick
+        self._marginless = dataclasses.replace(settings, margin=0.0)
+        # Asked for a margin, the leader takes a sure response even where a gamble guarantees more.
+        self._insists = bool(settings.margin) or getattr(settings, "response", None) == "margin"
 
-    def _exact(self, step: int, q: Float[Array, "n A J"], stages: Stages, where: Where) -> Solution:
-        return solve_stages(q, stages, self._settings, where, quick=self._quick)
+    def rule_for(self, stages: Stages) -> Training:
+        """With payoffs in doubt, a margin that cannot be had is reported and is no error."""
+        return self._settings if stages.doubt is None else self._marginless
+
+    def _exact(
+        self, step: int, q: Float[Array, "n A J"], stages: Stages, rule: Training, where: Where
+    ) -> Solution:
+        return solve_stages(q, stages, rule, where, quick=self._quick)
 
     def _sure(self, q: Float[Array, "n A J"], stages: Stages) -> Solution:
         """The best pure responses that stay best despite the doubt, less the slack."""
         wary = self._settings.ties == "pessimistic" and stages.layout.followers == 1
         return solve_pure(q, stages, pessimistic=wary, margin=self._settings.margin - self._slack)
 
+    def _doubted(self, stages: Stages) -> Bool[Array, "n"]:
+        if stages.doubt is None:
+            return np.zeros(len(stages.followers), np.bool_)
+        return stages.doubt.any((1, 2, 3)) | bool(self._settings.margin)
+
     def solve(self, step: int, q: Float[Array, "n A J"], stages: Stages, where: Where) -> Solution:
         if stages.doubt is None and not self._slack:
-            solution = self._exact(step, q, stages, where)
+            solution = self._exact(step, q, stages, self._settings, where)
             return (
                 confirm_on_layer(q, stages, solution) if self._settings.solver == "cvxpylayers" else solution
             )
         followers = stages.followers if stages.doubt is None else stages.followers - stages.doubt
-        solution = self._exact(step, q, Stages(stages.layout, followers, stages.available), where)
-        sure = self._sure(q, stages)
-        doubted = np.zeros(len(q), np.bool_) if stages.doubt is None else stages.doubt.any((1, 2, 3))
-        if doubted.any():  # Where no response is sure, the leader counts on the worst.
-            paid = np.einsum("ga,gaj->gj", solution.strategies[:, : q.shape[1]], q)
-            if stages.available is not None:
-                paid[~stages.available[:, stages.layout.slots].all(-1)] = np.inf
-            solution.value[doubted] = paid.min(1)[doubted]
-        _replace(solution, sure, (doubted | bool(self._slack)) & (sure.value >= solution.value))
-        return solution
+        solution = self._exact(
+            step, q, Stages(stages.layout, followers, stages.available), self.rule_for(stages), where
+        )
+        sure, doubted = self._sure(q, stages), self._doubted(stages)
+        # A sure equilibrium of several followers need not be their only one.
+        trusted = (sure.value > -np.inf) & (
+            self._settings.ties == "optimistic" or stages.layout.followers == 1
+        )
+        if len(index := np.flatnonzero(doubted & ~(trusted & self._insists))):
+            safe = safest(q[index], stages.take(index), [sure.strategies[index], solution.strategies[index]])
+            solution.strategies[index], solution.value[index] = safe.strategies, safe.value
+        better = (sure.value >= solution.value) | (doubted & self._insists)
+        taken = trusted & better & (doubted | bool(self._slack))
+        solution.strategies[taken], solution.value[taken] = sure.strategies[taken], sure.value[taken]
+        return solution._replace(bound=np.maximum(solution.bound, solution.value))
 
     def unsure(self, stages: Stages) -> Bool[Array, "n"]:
-        """The games in which the doubt leaves every response open."""
-        if stages.doubt is None:
-            return np.zeros(len(stages.followers), np.bool_)
-        return stages.doubt.any((1, 2, 3)) & (
-            self._sure(np.zeros_like(stages.followers[:, 0]), stages).value < 0
-        )
+        """The games in which the doubt leaves no response sure."""
+        return self._doubted(stages) & (self._sure(np.zeros_like(stages.followers[:, 0]), stages).value < 0)
 
 
 class FixedOracle(Oracle):
@@ -91,10 +104,12 @@ class PooledOracle(Oracle):
         self.gap = 0.0
         """The largest gap that those searches left open."""
 
-    def _exact(self, step: int, q: Float[Array, "n A J"], stages: Stages, where: Where) -> Solution:
+    def _exact(
+        self, step: int, q: Float[Array, "n A J"], stages: Stages, rule: Training, where: Where
+    ) -> Solution:
         k = step % len(self._pools)
         if (pool := self._pools[k]) is None:
-            pool = self._pools[k] = Pool(stages, self._settings)
+            pool = self._pools[k] = Pool(stages, rule)
             if self._restored:
                 pool.keep(self._restored[k])
         if self.searching:

@@ -16,7 +16,7 @@ from torchsne._learn.backward import Batch, Outcome, Regression, Step
 from torchsne._learn.bonus import OPTIMISM, PESSIMISM, Bonus
 from torchsne._learn.features import FeatureMap
 from torchsne._learn.responses import Oracle
-from torchsne._play.dataset import CONTINUES, UNSEEN, Parts, Rows
+from torchsne._play.dataset import CONTINUES, ENDED, UNSEEN, Parts, Rows
 from torchsne.games._base import Game, stage_games
 from torchsne.nn import LSVIHead
 
@@ -112,7 +112,12 @@ class Sums(NamedTuple):
 
 
 def _sums(solver: Solver, later: Step, pooled: bool, rows: Rows) -> Sums | None:
-    rows = rows.take((rows.fate != UNSEEN) & ((rows.steps == later.index - 1) | pooled))
+    usable = (rows.fate != UNSEEN) & ((rows.steps == later.index - 1) | pooled)
+    if (
+        rows.fate == ENDED
+    ).any():  # Every episode ends at the last step, which would bias the chance of ending.
+        usable &= rows.steps < solver.game.horizon - 1
+    rows = rows.take(usable)
     if len(rows.steps) == 0:
         return None
     values, continues = np.zeros(len(rows.steps)), rows.fate == CONTINUES

@@ -37,11 +37,27 @@ class Tally(NamedTuple):
         """The seen outcomes `[groups·rows, S+1]` of each step, or of all together. Equal `rows` merge."""
         seen, size = self.counts[:, :-1].tocoo(), self.counts.shape[0] // self.horizon
         step, case = np.divmod(seen.row, size)
+        if (ended := seen.col == self.states).any():
+            # Whether an outcome is counted must not depend on the outcome. So the last step, where every
+            # episode
+            # ends, is left out, and ends are thinned as much as the cut-off episodes thin the next states.
+            unseen, went_on = self.counts[:, [-1]].sum(1), self.counts[:, :-2].sum(1)
+            share = np.where(unseen > 0, went_on / np.maximum(went_on + unseen, 1), 1.0)[seen.row]
+            seen.data = np.where(ended, np.round(seen.data * share), seen.data).astype(np.int64) * (
+                step < self.horizon - 1
+            )
         if rows is not None:
             case, size = rows.ravel()[case], int(rows.max()) + 1
         groups = 1 if pooled else self.horizon
-        return scipy.sparse.csr_array(
-            (seen.data, (step % groups * size + case, seen.col)), (groups * size, self.states + 1)
+        index, shape = (step % groups * size + case, seen.col), (groups * size, self.states + 1)
+        whole = scipy.sparse.csr_array((seen.data, index), shape)
+        whole.eliminate_zeros()
+        return whole
+
+    def censored(self) -> bool:
+        """Whether, before the last step, some episodes end and others are cut off with no next state."""
+        return bool(
+            self.counts[: self.counts.shape[0] // self.horizon * (self.horizon - 1), -2:].sum(0).all()
         )
 
     def grouped(

@@ -189,9 +189,7 @@ def rows_of(data: Dataset, game: Game, limit: int = 2**62) -> Iterator[Rows]:
         episode = episode + first
         final = step + 1 == data.lengths[episode]
         fate = torch.where(final & ~data.followed[episode], UNSEEN, CONTINUES)
-        # Every episode ends at the horizon, which says nothing about the transitions at other steps.
         fate[final & data.terminal[episode]] = ENDED
-        fate[(fate == ENDED) & (step == game.horizon - 1)] = UNSEEN
         states, following = data.states[episode, step], data.states[episode, (step + 1).clamp(max=last)]
         if game.num_states is not None:
             states, following = states.long(), following.long()

@@ -15,7 +15,7 @@ from torchsne._equilibrium.oracle import solve_stages
 from torchsne._equilibrium.solve import Equilibrium, as_equilibrium
 from torchsne._equilibrium.stages import Layout, Solution, layout_of
 from torchsne._errors import InputError
-from torchsne.games._base import Game, Names, availability, layout_for, stage_games
+from torchsne.games._base import Game, Names, availability, layout_for, names_for, stage_games
 from torchsne.games._tabular import check_step, uniform
 
 Behaviour: TypeAlias = Callable[[int, Tensor], Equilibrium | Data]
@@ -44,6 +44,8 @@ class Policy(nn.Module):
 
     def save(self, path: _storage.Location) -> None:
         """Write the policy for `torchsne.load_policy`."""
+        if str(path).lower().endswith((".csv", ".tsv", ".parquet", ".xlsx")):
+            raise InputError(f"{path} names a table. Use torchsne.write_policy for that, or end it in .pt.")
         _storage.save(path, "policy", self._content())
 
     def _content(self) -> _storage.State:
@@ -135,6 +137,17 @@ def even_strategies(game: Game, step: int, states: Tensor) -> Float[Array, "n T"
     return np.hstack([part / part.sum(1, keepdims=True) for part in parts])
 
 
+def _check_names(policy: Names, game: Names) -> None:
+    """Indices mean the same only if the labels do. Labels that are just the indices say nothing."""
+    for ours, theirs in zip((policy.states, *policy.actions), (game.states, *game.actions)):
+        if ours != theirs and tuple(map(str, range(len(ours)))) not in (ours, theirs):
+            mine, other = next(pair for pair in zip(ours, theirs) if pair[0] != pair[1])
+            raise InputError(
+                f"policy has {mine!r} where the game has {other!r}. Use the game that it was made for, or "
+                "pass the policy as a table, which is matched by name."
+            )
+
+
 def strategies_of(policy: Behaviour, game: Game, step: int, states: Tensor) -> Float[Array, "n T"]:
     """What a policy does in these states, checked against the game."""
     if not callable(policy):
@@ -151,6 +164,8 @@ def strategies_of(policy: Behaviour, game: Game, step: int, states: Tensor) -> F
         )
     if isinstance(policy, TablePolicy) and game.num_states not in (None, policy.values.shape[1]):
         raise InputError(f"policy has {policy.values.shape[1]} states, but the game has {game.num_states}.")
+    if isinstance(policy, TablePolicy) and game.num_states is not None:
+        _check_names(policy.names, names_for(game))
     layout, name = layout_for(game), "The result of policy"
     with torch.no_grad():
         result = policy(step, states)

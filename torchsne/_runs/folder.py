@@ -78,11 +78,12 @@ class RunFolder:
         keep = 0
         if path.exists() and not path.is_dir():
             raise InputError(f"{path} is a file. Give a folder for the run.")
-        self.fresh = not any((path / name).exists() for name in _OWN)
+        found = [name for name in _OWN if (path / name).exists()]
+        self.fresh = not found
         if not self.fresh and not resume:
             raise InputError(
-                f"{path} already holds a run. Continue it with --resume (resume=True), or choose another "
-                "folder."
+                f"{path} already holds a run ({found[0]}). Continue it with --resume (resume=True), or "
+                "choose another folder."
             )
         if (path / CHECKPOINT).exists():
             keep = self._restore(episodes)

@@ -36,7 +36,7 @@ class RewardTable(NamedTuple):
 
     def at(self, step: int) -> tuple[Float[Array, "S A J"], Stages]:
         k = step % len(self.leader)
-        return self.leader[k], Stages(self.layout, *(None if part is None else part[k] for part in self[2:]))  # type: ignore[arg-type, index]
+        return self.leader[k], Stages(self.layout, *(None if part is None else part[k] for part in self[2:]))  # type: ignore[arg-type]
 
 
 class TabularGame(Game):
@@ -209,8 +209,8 @@ def known(game: Game, purpose: str) -> Transitions:
     """The true transitions. Learners use them to simulate and to report, never to learn."""
     if not isinstance(game, TabularGame) or game._transitions is None:
         raise InputError(
-            f"{purpose} needs a TabularGame with transitions, and this game has none. Give its transitions, "
-            "or learn from a log with train_offline."
+            f"{purpose} needs a TabularGame with transitions, and this game has none. Give them "
+            "(--transitions), or learn offline from a log."
         )
     return game._transitions
 
