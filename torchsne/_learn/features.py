@@ -119,7 +119,7 @@ def feature_map(game: Game, features: nn.Module | None, settings: Training) -> F
         raise InputError(
             f"{type(game).__name__} has no num_states, so features=None, which means one-hot, cannot work. "
             "Pass features, such as torchsne.nn.MLPEncoder; the command line takes them from the game's "
-            "attribute `features`. Or set num_states, if the states are indices.{own}"
+            f"attribute `features`. Or set num_states, if the states are indices.{own}"
         )
     mapping = None if features is None else FeatureMap(features, layout, settings.device)
     if settings.feature_loss == "decision" and not (mapping and mapping.trainable):
