@@ -77,7 +77,7 @@ def _warn_if_followers_deviate(game: Game, policy: Policy) -> None:
     table, gains = reward_table(game), []
     for step, strategies in enumerate(tabulate(policy, game)):
         gains.append(incentive(table.at(step)[1], strategies))
-    step, state = np.unravel_index(np.argmax(gains), np.shape(gains))
+    step, state = map(int, np.unravel_index(np.argmax(gains), np.shape(gains)))
     if gains[step][state] > 1e-5 * np.ptp(table.followers):
         warnings.warn(
             f"The policy's followers don't best-respond: in state {names_for(game).states[state]!r} at step "

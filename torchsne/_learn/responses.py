@@ -46,7 +46,7 @@ class Oracle:
     def _doubted(self, stages: Stages) -> Bool[Array, "n"]:
         if stages.doubt is None:
             return np.zeros(len(stages.followers), np.bool_)
-        return stages.doubt.any((1, 2, 3)) | bool(self._settings.margin)
+        return np.asarray(stages.doubt.any((1, 2, 3)) | bool(self._settings.margin))
 
     def solve(self, step: int, q: Float[Array, "n A J"], stages: Stages, where: Where) -> Solution:
         if stages.doubt is None and not self._slack:
