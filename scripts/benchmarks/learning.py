@@ -15,8 +15,7 @@ from torchsne._play.rollouts import table_player
 
 GAMES = "chain", "riverswim", "linear", "patrol", "taxation", "market_entry"
 BONUSES, BASELINES = ("bernstein", "span", "random"), ("posterior sampling", "ε-greedy", "myopic")
-EPISODES, RANDOM_SHARE = 2000, 0.1
-SEEDS = {"bernstein": 20, "posterior sampling": 20, "span": 3, "random": 3, "ε-greedy": 3, "myopic": 2}
+EPISODES, SEEDS, RANDOM_SHARE = 2000, 20, 0.1
 
 
 def baseline(game: torchsne.TabularGame, method: str, pooled: bool, seed: int) -> float:
@@ -61,11 +60,10 @@ def built(name: str) -> torchsne.TabularGame:
 def regrets(name: str, pooled: bool, method: str) -> list[float]:
     game = built(name)
     if method in BASELINES:
-        return [baseline(game, method, pooled, seed) for seed in range(SEEDS[method])]
+        return [baseline(game, method, pooled, seed) for seed in range(SEEDS)]
     options = {"features": game.features, "stationary": pooled, "bonus": method, "progress": False}
     return [
-        torchsne.train_online(game, EPISODES, seed=seed, **options).summary["regret"]
-        for seed in range(SEEDS[method])
+        torchsne.train_online(game, EPISODES, seed=seed, **options).summary["regret"] for seed in range(SEEDS)
     ]
 
 
