@@ -9,7 +9,7 @@ from scripts.benchmarks.common import in_parallel, table
 from scripts.benchmarks.lake import Lake
 
 METHODS = "linear features", "untrained encoder", "learned encoder", "decision-focused", "learned, online"
-EPISODES, SEEDS = 2000, dict(zip(METHODS, map(range, (5, 5, 5, 2, 2))))
+EPISODES, SEEDS = 2000, range(5)
 
 
 def make(name: str, noise_dims: int) -> torchsne.Game:
@@ -20,9 +20,10 @@ def ends(name: str) -> tuple[float, float]:
     """The optimal and the myopic leader's value."""
     game = make(name, 0)
     myopic = torchsne.evaluate(game, torchsne.plan(game, myopic=True), episodes=20_000)
-    return game.near_optimum() if name == "lake" else torchsne.evaluate(
-        grid := game.reference(), torchsne.plan(grid)
-    ), myopic
+    if name == "lake":
+        return game.near_optimum(), myopic
+    grid = game.reference()
+    return torchsne.evaluate(grid, torchsne.plan(grid)), myopic
 
 
 def value(name: str, noise_dims: int, method: str, seed: int) -> float:
@@ -44,13 +45,11 @@ def value(name: str, noise_dims: int, method: str, seed: int) -> float:
 
 if __name__ == "__main__":
     settings = list(itertools.product(("fishery", "lake"), (0, 10)))
-    cases = ((*setting, method, seed) for setting in settings for method in METHODS for seed in SEEDS[method])
+    cases = ((*setting, method, seed) for setting in settings for method in METHODS for seed in SEEDS)
     results, rows = in_parallel(value, cases), []
     for name, noise in settings:
         best, myopic = ends(name)
-        earned = (
-            np.array([results[name, noise, method, seed] for seed in SEEDS[method]]) for method in METHODS
-        )
+        earned = (np.array([results[name, noise, method, seed] for seed in SEEDS]) for method in METHODS)
         shares = (100 * (best - values) / (best - myopic) for values in earned)
         cells = (f"{left.mean():.1f} (worst {left.max():.1f})" for left in shares)
         rows.append([name + f", {noise} noise dimensions" * bool(noise), *cells])

@@ -39,8 +39,8 @@ class Tally(NamedTuple):
         step, case = np.divmod(seen.row, size)
         if (ended := seen.col == self.states).any():
             # Whether an outcome is counted must not depend on the outcome. So the last step, where every
-            # episode
-            # ends, is left out, and ends are thinned as much as the cut-off episodes thin the next states.
+            # episode ends, is left out, and ends are thinned as much as the cut-off episodes thin the
+            # next states.
             unseen, went_on = self.counts[:, [-1]].sum(1), self.counts[:, :-2].sum(1)
             share = np.where(unseen > 0, went_on / np.maximum(went_on + unseen, 1), 1.0)[seen.row]
             seen.data = np.where(ended, np.round(seen.data * share), seen.data).astype(np.int64) * (
