@@ -79,7 +79,7 @@ class Step(NamedTuple):
         if batch.features is None:
             moments, u = weights, covariance
         else:
-            moments = batch.features @ weights
+            moments = batch.features.dot(weights)  # At these sizes, @ takes half as long again.
             if batch.u is None or rounded:
                 u = np.einsum("kd,kd->k", batch.features @ covariance, batch.features)
             else:

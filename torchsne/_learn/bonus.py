@@ -90,7 +90,7 @@ class Bonus(NamedTuple):
             return Frame(0.0, -unit * steps_left, unit * steps_left, unit, 0.0, -unit * steps_left)
         (low, high), beyond = whole, 0.0
         if self.varying:
-            low, high = (end + self.unmet * (outer - end) for end, outer in zip(met, whole))
+            low, high = met[0] + self.unmet * (low - met[0]), met[1] + self.unmet * (high - met[1])
             beyond = low - whole[0] + max(0.5 - self.linear - math.sqrt(self.flat), 0.0) * (high - low)
         return Frame((low + high) / 2, low, high, high - low, beyond, whole[0])
 
