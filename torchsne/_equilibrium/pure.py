@@ -4,15 +4,13 @@ Profiles are taken in falling order of the most that they can pay the leader, un
 With one follower that is the whole problem, under either tie rule.
 """
 
-from concurrent.futures import ThreadPoolExecutor
-
 import numpy as np
-import torch
 from jaxtyping import Bool, Float, Int
 
 from torchsne._arrays import Array
 from torchsne._equilibrium.simplex import FAILED, OPTIMAL, PRIMAL, dual_simplex, on_highs, workspace
 from torchsne._equilibrium.stages import NO_MASK, Solution, Stages
+from torchsne._equilibrium.threads import Stop, over_games
 from torchsne._jit import kernel
 
 _ROUNDING = 4.5e-16  # Payoffs closer than this share of their size are equal.
@@ -20,7 +18,6 @@ _STRICT = 1e-6  # The default margin under pessimistic ties, as a share of the f
 _THINNEST = 1e-9  # A best-response region with no room for this margin has no interior.
 _LOSS = 2e-5  # The default margin shrinks while it costs more than this share of the leader's range.
 _NO_DOUBT = np.zeros((0, 0, 0, 0))
-_CHUNK = 2**18  # Payoff cells for one task of the thread pool.
 
 
 @kernel
@@ -177,24 +174,23 @@ def solve_pure(
     """
     n, layout = len(leader), stages.layout
     solution = Solution(np.zeros((n, layout.width)), np.empty(n), np.empty(n))
-    stop = np.zeros(1, np.bool_)
 
-    def run(payoffs: Array, part: Stages, *out: Array) -> None:
-        available = NO_MASK if part.available is None else part.available
-        doubt = _NO_DOUBT if part.doubt is None else part.doubt
-        shape = layout.offsets, layout.strides, layout.slots
-        _solve_games(payoffs, part.followers, available, doubt, *shape, pessimistic, margin, stop, *out)
+    def solve(games: slice, stop: Stop) -> None:
+        _solve_games(
+            leader[games],
+            stages.followers[games],
+            NO_MASK if stages.available is None else stages.available[games],
+            _NO_DOUBT if stages.doubt is None else stages.doubt[games],
+            layout.offsets,
+            layout.strides,
+            layout.slots,
+            pessimistic,
+            margin,
+            stop,
+            solution.strategies[games],
+            solution.value[games],
+            solution.bound[games],
+        )
 
-    work = layout.cells * max(1, min(layout.num_actions[0], layout.profiles) // 16) ** 2
-    if n * work <= _CHUNK:
-        run(leader, stages, *solution)
-        return solution
-    size = max(1, _CHUNK // work)
-    chunks = [slice(start, start + size) for start in range(0, n, size)]
-    # Even a single thread is a worker, which leaves this one free to hear Ctrl-C.
-    with ThreadPoolExecutor(torch.get_num_threads()) as pool:
-        try:
-            list(pool.map(lambda k: run(leader[k], stages.take(k), *(part[k] for part in solution)), chunks))
-        finally:
-            stop[0] = True
+    over_games(solve, n, layout.cells * max(1, min(layout.num_actions[0], layout.profiles) // 16) ** 2)
     return solution

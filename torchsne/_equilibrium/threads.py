@@ -1,0 +1,33 @@
+"""Running a compiled solver over a batch of games, on as many threads as torch uses."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeAlias
+
+import numpy as np
+import torch
+from jaxtyping import Bool
+
+from torchsne._arrays import Array
+
+Stop: TypeAlias = Bool[Array, "1"]
+"""A flag that a kernel polls. Once it is set, the kernel's results are no longer wanted."""
+
+_WORK_PER_TASK = 2**18
+"""In payoff cells of the matrix solver: several milliseconds, which repays a thread's start."""
+
+
+def over_games(solve: Callable[[slice, Stop], None], games: int, work_per_game: int) -> None:
+    """Call `solve` on slices that cover the batch. It must release the GIL, and write its own results."""
+    stop = np.zeros(1, np.bool_)
+    if games * work_per_game <= _WORK_PER_TASK:
+        solve(slice(0, games), stop)
+        return
+    size = max(1, _WORK_PER_TASK // work_per_game)
+    parts = [slice(start, start + size) for start in range(0, games, size)]
+    # Even a single thread is a worker, which leaves this one free to hear Ctrl-C.
+    with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+        try:
+            list(pool.map(lambda part: solve(part, stop), parts))
+        finally:
+            stop[0] = True
