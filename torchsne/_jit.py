@@ -1,19 +1,109 @@
-"""How the package compiles its kernels."""
+"""How the package compiles its kernels, and how it keeps their cache fresh.
 
+Numba builds into a kernel the kernels, constants and named tuples that it uses from other files, yet checks
+only the kernel's own file before it loads a cached copy. So here a cached kernel is filed under a digest of
+its module and of all the modules of the package that this one imports, directly or not.
+"""
+
+import contextlib
+import functools
+import hashlib
+import importlib.util
+import re
+import sys
 from collections.abc import Callable
-from typing import Any, TypeVar
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
 
 import numba
+from numba.core import caching
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+# A kernel sees only its module's globals, so only unindented imports count. Matching them is much quicker
+# than parsing the file.
+_FROM_IMPORT = re.compile(r"^from +(\S+) +import +(\([^)]*\)|.*)", re.MULTILINE)
+_PLAIN_IMPORT = re.compile(r"^import +([\w.]+)", re.MULTILINE)
+
+
+class _Source(NamedTuple):
+    digest: bytes
+    imports: list[str]
+    """The modules of the same package that it imports."""
+
+
+def _path_of(module: str) -> Path | None:
+    """The source file of a module whose top package is loaded. It imports nothing."""
+    package, *parts = module.split(".")
+    stem = Path(sys.modules[package].__path__[0], *parts)
+    return next((path for path in (stem / "__init__.py", stem.with_suffix(".py")) if path.is_file()), None)
+
+
+@functools.cache
+def _read(module: str) -> _Source:
+    path = _path_of(module)
+    if path is None:
+        raise FileNotFoundError(module)
+    text = path.read_text(encoding="utf-8")
+    parent = module if path.name == "__init__.py" else module.rpartition(".")[0]
+    package = module.partition(".")[0]
+
+    imports = [name for name in _PLAIN_IMPORT.findall(text) if name.partition(".")[0] == package]
+    for written, names in _FROM_IMPORT.findall(text):
+        origin = importlib.util.resolve_name(written, parent)
+        if origin.partition(".")[0] != package:
+            continue
+        if _path_of(origin) == _path_of(f"{origin}.__init__"):  # From a package, a name may be a module.
+            inside = [f"{origin}.{name}" for name in re.findall(r"\w+", names)]
+            imports.extend(name if _path_of(name) else origin for name in inside)
+        else:
+            imports.append(origin)
+    return _Source(hashlib.sha256(text.encode()).digest(), imports)
+
+
+@functools.cache
+def _fingerprint(module: str) -> str:
+    """A digest of the module and of everything in its package that it depends on."""
+    reached = {module}
+    waiting = [module]
+    while waiting:
+        fresh = set(_read(waiting.pop()).imports) - reached
+        reached |= fresh
+        waiting.extend(fresh)
+    return hashlib.sha256(b"".join(_read(name).digest for name in sorted(reached))).hexdigest()[:16]
+
+
+class _FreshCache(caching.FunctionCache):
+    """Numba's cache of one function, with the fingerprint in the names of its files.
+
+    A stale file is thus never opened. Even reading its index could fail, on a class that has since gone.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        name = self._impl.filename_base.rpartition("-")[0]  # less the line number and the Python version
+        self._family = f"{name}-{sys.implementation.cache_tag}-"
+        self._current = self._family + _fingerprint(function.__module__)
+        self._cache_file = caching.IndexDataCacheFile(self.cache_path, self._current, source_stamp=None)
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        """Save the compiled code and delete that of other sources. A full disk only costs the cache."""
+        with contextlib.suppress(OSError):
+            super().save_overload(sig, data)
+            for path in Path(self.cache_path).glob(f"{self._family}*.nb[ic]"):
+                if not path.name.startswith(self._current):
+                    path.unlink()
+
 
 def _compiler(**options: Any) -> Callable[[F], F]:
+    options["no_cfunc_wrapper"] = True  # No kernel is a C callback, so that would only cost compile time.
+
     def decorate(function: F) -> F:
-        try:
-            return numba.njit(cache=True, error_model="numpy", **options)(function)
-        except RuntimeError:  # No cache folder is writable: compile in each process.
-            return numba.njit(error_model="numpy", **options)(function)
+        compiled: Any = numba.njit(error_model="numpy", **options)(function)
+        # With no writable folder, or no package source to take a digest of, each process compiles.
+        with contextlib.suppress(RuntimeError, OSError, AttributeError, KeyError):
+            compiled._cache = _FreshCache(function)
+        return compiled
 
     return decorate
 
