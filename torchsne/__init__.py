@@ -26,7 +26,8 @@ _HOMES = {
     "_io.tables": ("read_tables",),
     "_io.policy_table": ("policy_table", "read_policy", "write_policy"),
     "_io.nfg": ("read_nfg",),
-    "_io.log": ("read_log", "write_log"),
+    "_io.log": ("read_log",),
+    "_io.log_writing": ("write_log",),
     "_io.shards": ("Shards",),
     "_sweep.sweep": ("sweep",),
     "_interop.adapters": ("from_pettingzoo", "to_pettingzoo"),
@@ -46,7 +47,7 @@ if TYPE_CHECKING:
     from torchsne._interop.adapters import from_pettingzoo as from_pettingzoo
     from torchsne._interop.adapters import to_pettingzoo as to_pettingzoo
     from torchsne._io.log import read_log as read_log
-    from torchsne._io.log import write_log as write_log
+    from torchsne._io.log_writing import write_log as write_log
     from torchsne._io.nfg import read_nfg as read_nfg
     from torchsne._io.policy_table import policy_table as policy_table
     from torchsne._io.policy_table import read_policy as read_policy

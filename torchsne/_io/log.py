@@ -1,245 +1,229 @@
-"""The log table."""
+"""Reading a log: from a `Table` to `LoggedSteps`, and from those to a `Dataset` or to `Rows`."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
-import pyarrow as pa
 import torch
 from jaxtyping import Bool, Float, Int
 
 from torchsne._arrays import Array, check_size
 from torchsne._equilibrium.stages import layout_of
-from torchsne._errors import InputError
-from torchsne._io.columns import Table
-from torchsne._io.formats import Request, TableSource
-from torchsne._io.text import snake
-from torchsne._io.writing import check_suffix, write_frame
-from torchsne._play.dataset import CONTINUES, ENDED, UNSEEN, Dataset, Rows, check_fit
-from torchsne._storage import Location
+from torchsne._io.endings import ends_game, is_end_flag
+from torchsne._io.formats.detect import TableSource
+from torchsne._io.formats.parquet import ParquetFiles
+from torchsne._io.players import actions_in
+from torchsne._io.quantities import rewards_in
+from torchsne._io.request import Renaming, Request, is_player_column, player_columns
+from torchsne._io.states import has_next_state, states_in
+from torchsne._io.table import Table
+from torchsne._io.timeline import Timeline, check_no_gaps, timeline_of
+from torchsne._play.dataset import CONTINUES, ENDED, UNSEEN, Dataset, Rows
 from torchsne.games._base import Game, Names, availability_table, layout_for, names_for
 
 
-def player_columns(names: Names, what: str) -> list[str]:
-    """Each player's `action` or `reward` column. The first player is the leader, whatever its name."""
-    return [f"{player}_{what}" for player in ("leader", *map(snake, names.players[1:]))]
+class LogRules(NamedTuple):
+    """What a log is checked against."""
+
+    names: Names
+    """No state names means that the states are vectors."""
+    horizon: int | None = None
+    available: Bool[Array, "steps S T"] | None = None
+    first_step: int | None = None
+    """Given for a shard, whose own least step need not be the log's."""
+
+    @classmethod
+    def of(cls, game: Game) -> "LogRules":
+        layout_for(game)  # It checks the game's attributes.
+        available = availability_table(game) if game.num_states else None
+        return cls(names_for(game), game.horizon, available)
 
 
-def log_request(actions: Sequence[str], rewards: bool, columns: Mapping[str, str] | None) -> Request:
-    def wanted(name: str) -> bool:
-        return name in ("next_state", "terminal") or (rewards and name.endswith(("_action", "_reward")))
-
-    return Request("log", ["episode", "step", "state", *actions], wanted, columns)
+def _widened(values: Array) -> Array:
+    """Indices are read as int32 to save memory, and torch indexes with int64."""
+    return values.astype(np.int64) if values.dtype == np.int32 else values
 
 
-class Steps(NamedTuple):
-    """A log's rows in the order of its episodes and steps."""
+class LoggedSteps(NamedTuple):
+    """A log's rows, checked, in the order of their episodes and steps."""
 
+    name: str
     episodes: Int[Array, "n"]
     steps: Int[Array, "n"]
     states: Array
     actions: Int[Array, "n players"]
-    following: Array
+    next_states: Array
     fate: Int[Array, "n"]
     rewards: Float[Array, "n players"] | None
 
     def rows(self) -> Rows:
-        parts = self.steps, self.states, self.actions, self.following, self.fate
-        return Rows(
-            *(torch.from_numpy(part.astype(np.int64) if part.dtype == np.int32 else part) for part in parts)
-        )
+        parts = (self.steps, self.states, self.actions, self.next_states, self.fate)
+        return Rows(*(torch.from_numpy(_widened(part)) for part in parts))
 
-    def dataset(self, name: str) -> Dataset:
-        count, horizon = int(self.episodes[-1]) + 1, int(self.steps.max()) + 1
-        size = count * (horizon + 1) * max(self.states[0].size, self.actions.shape[1])
+    def _padded(self, values: Array, length: int) -> Array:
+        shape = (self.episodes[-1] + 1, length, *values.shape[1:])
+        padded = np.zeros(shape, _widened(values[:0]).dtype)
+        padded[self.episodes, self.steps] = values
+        return padded
+
+    def dataset(self) -> Dataset:
+        count = int(self.episodes[-1]) + 1
+        horizon = int(self.steps.max()) + 1
         check_size(
-            size, f"{name}, with its episodes padded to {horizon} steps,", "Read it as Parquet shards."
+            count * (horizon + 1) * max(self.states[0].size, self.actions.shape[1]),
+            f"{self.name}, with its episodes padded to {horizon} steps,",
+            "Read it as Parquet shards.",
         )
-        last, place = np.flatnonzero(np.diff(self.episodes, append=count)), (self.episodes, self.steps)
-
-        def padded(values: Array, extra: int = 0) -> Array:
-            array = np.zeros(
-                (count, horizon + extra, *values.shape[1:]),
-                np.int64 if values.dtype == np.int32 else values.dtype,
-            )
-            array[place] = values
-            return array
-
-        states, lengths = padded(self.states, 1), self.steps[last] + 1
-        states[np.arange(count), lengths] = self.following[last]
-        rewards, fate = None if self.rewards is None else padded(self.rewards), self.fate[last]
+        last = np.flatnonzero(np.diff(self.episodes, append=count))
+        lengths = self.steps[last] + 1
+        states = self._padded(self.states, horizon + 1)
+        states[np.arange(count), lengths] = self.next_states[last]
         return Dataset(
             states,
-            padded(self.actions),
-            rewards=rewards,
+            self._padded(self.actions, horizon),
+            rewards=None if self.rewards is None else self._padded(self.rewards, horizon),
             lengths=lengths,
-            terminal=fate == ENDED,
-            followed=fate == CONTINUES,
+            terminal=self.fate[last] == ENDED,
+            followed=self.fate[last] == CONTINUES,
         )
 
 
-def parse_log(
-    table: Table,
-    names: Names,
-    *,
-    horizon: int | None = None,
-    available: Bool[Array, "steps S T"] | None = None,
-    rewards: bool = False,
-    shard_from: int | None = None,
-) -> Steps:
-    """Check a log against the names that exist. No state names means vector states.
+def log_request(actions: Sequence[str], columns: Renaming, *, rewards: bool = False) -> Request:
+    """The columns of a log with these action columns. With `rewards`, any player's columns are read."""
 
-    Args:
-        shard_from: The table is a shard of a log whose steps count from this. With a `next_state` column,
-            its episodes may then be pieces.
-    """
-    episodes, steps, nowhere = (
-        table.groups("episode"),
-        table.steps(shard_from),
-        np.zeros(len(table), np.bool_),
-    )
-    if horizon is not None and steps.max() >= horizon:
+    def optional(name: str) -> bool:
+        return name == "next_state" or is_end_flag(name) or (rewards and is_player_column(name))
+
+    return Request("log", ["episode", "step", "state", *actions], optional=optional, columns=columns)
+
+
+class _Entries(NamedTuple):
+    """What each row of a log says, apart from when it happened."""
+
+    states: Array
+    actions: Int[Array, "n players"]
+    ended: Bool[Array, "n"]
+    has_next: Bool[Array, "n"]
+    next_states: Array
+    rewards: Float[Array, "n players"]
+    """No columns, unless the rewards are read."""
+
+    def take(self, rows: Int[Array, "k"]) -> "_Entries":
+        return _Entries(*(part[rows] for part in self))
+
+
+def _entries(table: Table, names: Names, rewards: bool) -> _Entries:
+    ended = ends_game(table)
+    states = states_in(table, "state", names.states)
+    has_next = has_next_state(table, ended)
+    next_states = np.zeros_like(states)
+    if has_next.any():
+        next_states = states_in(table, "next_state", names.states, skip=~has_next)
+    if next_states.shape != states.shape:
+        raise table["next_state"].error(
+            has_next.argmax(), "it has another shape than the states. Make them agree."
+        )
+    actions = actions_in(table, names)
+    observed = rewards_in(table, player_columns(names, "reward")) if rewards else np.zeros((len(table), 0))
+    return _Entries(states, actions, ended, has_next, next_states, observed)
+
+
+def _check_available(table: Table, timeline: Timeline, entries: _Entries, rules: LogRules) -> None:
+    if rules.available is None or not rules.names.states:
+        return
+    layout = layout_of(tuple(map(len, rules.names.actions)))
+    steps = timeline.steps % len(rules.available)
+    for player, name in enumerate(player_columns(rules.names, "action")):
+        offered = rules.available[steps, entries.states, layout.offsets[player] + entries.actions[:, player]]
+        if not offered.all():
+            fault = offered.argmin()
+            row = timeline.rows[fault]
+            raise table[name].error(
+                row,
+                f"{table[name].shown(row)} is unavailable in state "
+                f"{rules.names.states[entries.states[fault]]!r}. Add its payoffs there, or correct the log.",
+            )
+
+
+def _link(table: Table, timeline: Timeline, entries: _Entries) -> tuple[Array, Int[Array, "n"]]:
+    """Each row's next state and fate, from what it says itself and from the row after it."""
+    ends_early = entries.ended & ~timeline.is_last
+    if ends_early.any():
         raise table.error(
-            steps.argmax(), "step", f"it is past the game's horizon of {horizon} steps. Make them agree."
+            timeline.rows[ends_early.argmax()],
+            "its terminal flag ends the episode, which yet has later steps. Correct one or the other.",
         )
-    ended = table.flags("terminal") if "terminal" in table.columns else nowhere
+    joined = timeline.is_joined
+    states_after = np.roll(entries.states, -1, 0)
+    differs = (entries.next_states != states_after).reshape(len(joined), -1).any(1)
+    broken = joined & entries.has_next & differs
+    if broken.any():
+        fault = broken.argmax()
+        raise table["next_state"].error(
+            timeline.rows[fault],
+            f"it is not the state of the next step, in row {table.number_of(timeline.rows[fault + 1])}. "
+            "Correct one of them.",
+        )
+    next_states = entries.next_states
+    next_states[joined] = states_after[joined]
+    fate = np.full(len(joined), UNSEEN, np.int32)
+    fate[joined | entries.has_next] = CONTINUES
+    fate[entries.ended] = ENDED
+    return next_states, fate
 
-    def states_in(column: str, skip: Bool[Array, "n"]) -> Array:
-        return (
-            table.indices(column, names.states, "a state of the game", skip)
-            if names.states
-            else table.vectors(column, skip)
-        )
 
-    states, told = (
-        states_in("state", nowhere),
-        ~ended & ~table.blank("next_state") if "next_state" in table.columns else nowhere,
-    )
-    following = states_in("next_state", ~told) if told.any() else np.zeros_like(states)
-    if following.shape != states.shape:
-        raise table.error(
-            told.argmax(), "next_state", "it has another shape than the states. Make them agree."
-        )
-    headers = player_columns(names, "action")
-    actions = np.stack(
-        [table.indices(*pair, "one of this player's actions") for pair in zip(headers, names.actions)], 1
-    )
-    if available is not None and names.states:
-        for player, offset in enumerate(layout_of(tuple(map(len, names.actions))).offsets[:-1]):
-            if not (offered := available[steps % len(available), states, offset + actions[:, player]]).all():
-                k, column = offered.argmin(), headers[player]
-                raise table.error(
-                    k,
-                    column,
-                    f"{table.shown(k, column)} is unavailable in state {table.shown(k, 'state')}. Add its "
-                    "payoffs there, or correct the log.",
-                )
-    seen = (
-        np.stack([table.numbers(column) for column in player_columns(names, "reward")], 1)
-        if rewards
-        else None
+def logged_steps(table: Table, rules: LogRules, *, rewards: bool = False) -> LoggedSteps:
+    """Read the cells, put the rows in order, check them, and link each to the next."""
+    entries = _entries(table, rules.names, rewards)
+    timeline = timeline_of(table, entries, horizon=rules.horizon, first_step=rules.first_step)
+    entries = entries.take(timeline.rows)
+
+    _check_available(table, timeline, entries, rules)
+    if rules.first_step is None:
+        check_no_gaps(table, timeline)
+    elif "next_state" not in table:  # With it, a shard's episodes may be pieces.
+        check_no_gaps(table, timeline, " Keep each episode in one shard, or add a next_state column.")
+
+    next_states, fate = _link(table, timeline, entries)
+    return LoggedSteps(
+        name=table.name,
+        episodes=timeline.episodes,
+        steps=timeline.steps,
+        states=entries.states,
+        actions=entries.actions,
+        next_states=next_states,
+        fate=fate,
+        rewards=entries.rewards if rewards else None,
     )
 
-    compared = [states, actions, following, told, ended, *([] if seen is None else [seen])]
-    order = table.distinct_rows(
-        episodes.astype(np.int64) * (int(steps.max()) + 1) + steps, compared, "episode and step"
-    )
-    if len(order) < len(table):
-        warnings.warn(
-            f"{table.name}: {len(table) - len(order):,} row(s) repeat an earlier one exactly, and count "
-            "once.",
-            stacklevel=3,
-        )
-    episodes, steps, states, following, told, ended = (
-        part[order] for part in (episodes, steps, states, following, told, ended)
-    )
-    starts = np.append(True, episodes[1:] != episodes[:-1])
-    joined = np.append(~starts[1:] & (steps[1:] == steps[:-1] + 1), False)  # The next row is the next step.
-    gaps = ~np.append(False, joined[:-1]) & ~(starts & (steps == 0))
-    if gaps.any() and not (shard_from is not None and "next_state" in table.columns):
-        k, hint = (
-            order[gaps.argmax()],
-            "" if shard_from is None else " Keep each episode in one shard, or add a next_state column.",
-        )
-        raise table.error(
-            k,
-            "step",
-            f"episode {table.shown(k, 'episode')} has a gap: the step before {table.shown(k, 'step')} is "
-            f"missing. Add it.{hint}",
-        )
-    if (early := ended[:-1] & ~starts[1:]).any():
-        raise table.error(
-            order[early.argmax()],
-            "terminal",
-            "the episode ends here, yet has later steps. Correct one or the other.",
-        )
-    then = np.roll(states, -1, 0)
-    if (broken := joined & told & (following != then).reshape(len(then), -1).any(1)).any():
-        k = broken.argmax()
-        raise table.error(
-            order[k],
-            "next_state",
-            f"it is not the state of the next step, in row {table.row(order[k + 1])}. Correct one of them.",
-        )
-    following[joined] = then[joined]
-    fate = np.where(ended, np.int8(ENDED), np.where(joined | told, np.int8(CONTINUES), np.int8(UNSEEN)))
-    return Steps(
-        episodes,
-        steps,
-        states,
-        actions[order],
-        following,
-        fate.astype(np.int32),
-        None if seen is None else seen[order],
-    )
+
+def read_steps(source: TableSource | ParquetFiles, rules: LogRules, columns: Renaming) -> LoggedSteps:
+    """A log of a known game. Its table is freed on return, before any padding takes more memory."""
+    request = log_request(player_columns(rules.names, "action"), columns)
+    return logged_steps(Table(source, request), rules)
 
 
 def read_log(source: TableSource, game: Game, *, columns: Mapping[str, str] | None = None) -> Dataset:
-    """Read a log table of a game that you already have. Its reward columns are not needed, and not read.
+    """Read a log table of a game that you already have.
 
     Args:
+        source: A CSV, TSV, Parquet or xlsx file, which may be compressed, a folder of Parquet files, or a
+            DataFrame. It has the columns `episode`, `step`, `state` and each player's action, and may have
+            `next_state`, `terminal` and `truncated`. Reward columns are not read.
+        game: Gives the labels, the horizon and the actions that each state offers.
         columns: From standard column names to the table's own.
+
+    Returns:
+        A `Dataset` of K episodes, in the order of their ids: states `[K, H+1, ...]`, actions `[K, H, 1+N]`.
+
+    Raises:
+        InputError: The table cannot be read, or the game cannot have produced it. It names the row.
+
+    Example:
+        >>> import pandas as pd, torchsne
+        >>> game = torchsne.TabularGame([[[[1.0]], [[0.0]]]], None, [1], horizon=2, state_names=["calm"])
+        >>> log = {"episode": 1, "step": [0, 1], "state": "calm", "leader_action": 0, "follower_action": 0}
+        >>> torchsne.read_log(pd.DataFrame(log), game)
+        Dataset(episodes=1, horizon=2, steps=2)
     """
-    layout_for(game)
-    names = names_for(game)
-    table = Table(source, log_request(player_columns(names, "action"), False, columns))
-    available = availability_table(game) if game.num_states else None
-    return parse_log(table, names, horizon=game.horizon, available=available).dataset(table.name)
-
-
-def write_log(data: Dataset, game: Game, path: Location) -> None:
-    """Write a dataset as a log table with the game's names. The suffix picks the format."""
-    check_fit(data, game)
-    names, (episode, step) = (
-        names_for(game),
-        np.nonzero(np.arange(data.horizon) < data.lengths.numpy()[:, None]),
-    )
-    if not names.states and check_suffix(path) != ".parquet":
-        raise InputError(
-            f"{path} cannot hold this game's states, which are numbers. Use .parquet, or .pt for a Dataset."
-        )
-    last, states = step + 1 == data.lengths.numpy()[episode], data.states.numpy()
-
-    def column(values: Array, blank: Bool[Array, "n"]) -> pd.api.extensions.ExtensionArray:
-        if names.states:
-            return pd.Categorical.from_codes(np.where(blank, -1, values.astype(np.int64)), names.states)
-        array = pa.array(values.ravel())
-        for size in reversed(values.shape[1:]):
-            array = pa.LargeListArray.from_arrays(np.arange(0, len(array) + 1, size), array)
-        return pd.arrays.ArrowExtensionArray(array.take(pa.array(np.arange(len(values)), mask=blank)))
-
-    frame = {"episode": episode, "step": step, "state": column(states[episode, step], np.zeros_like(last))}
-    for player, header in enumerate(player_columns(names, "action")):
-        frame[header] = pd.Categorical.from_codes(
-            data.actions.numpy()[episode, step, player], names.actions[player]
-        )
-    if data.followed.any():
-        following = states[episode, np.minimum(step + 1, states.shape[1] - 1)]
-        frame["next_state"] = column(following, last & ~data.followed.numpy()[episode])
-    if data.terminal.any():
-        frame["terminal"] = last & data.terminal.numpy()[episode]
-    if data.rewards is not None:
-        frame.update(zip(player_columns(names, "reward"), data.rewards.numpy()[episode, step].T))
-    write_frame(pd.DataFrame(frame), path)
+    return read_steps(source, LogRules.of(game), columns).dataset()

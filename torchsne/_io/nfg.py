@@ -11,28 +11,37 @@ from jaxtyping import Float
 from torchsne._arrays import Array, check_size
 from torchsne._equilibrium.solve import MAX_GAME
 from torchsne._errors import InputError, suggest
-from torchsne._io.text import decode, label
-from torchsne._storage import Location, existing
+from torchsne._io.formats.packed import unpacked
+from torchsne._io.labels import label
+from torchsne._io.text import decode
+from torchsne._storage import Location
 from torchsne.games._tabular import TabularGame
 
-_MAX_BYTES, _MAX_PLAYERS = 2**28, 24
+_MAX_BYTES = 2**28
+_MAX_PLAYERS = 24
+_MAX_COUNT = 10**18
 _TOKEN = re.compile(r'"(?:[^"\\]|\\.)*+"|[{}"]|[^\s{},"]+', re.DOTALL)
 _DECIMAL = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 _NUMBER = re.compile(rf"({_DECIMAL})(?:/([0-9]+))?")
 
 
-class _Reader:
+class _Tokens:
     """Tokens, with one of look-ahead. Commas count as spaces."""
 
     def __init__(self, path: Location) -> None:
-        self._path, self._text = path, decode(existing(path, _MAX_BYTES))
+        content = unpacked(path, "game", _MAX_BYTES)
+        self._path = content.name
+        self._text = decode(content.read(_MAX_BYTES), content.name)
         self._matches: Iterator[re.Match[str]] = _TOKEN.finditer(self._text)
-        self.token, self._at = "", 0
+        self.token = ""
+        self._at = 0
         self._advance()
 
     def _advance(self) -> str:
-        taken, match = self.token, next(self._matches, None)
-        self.token, self._at = (match[0], match.start()) if match else ("", len(self._text))
+        taken = self.token
+        match = next(self._matches, None)
+        self.token = match[0] if match else ""
+        self._at = match.start() if match else len(self._text)
         return taken
 
     def error(self, wanted: str) -> InputError:
@@ -71,8 +80,12 @@ class _Reader:
         return int(self._advance())
 
     def number(self, what: str) -> float:
-        match = _NUMBER.fullmatch(self.token)
-        value = float(match[1]) / (float(match[2] or 1) or math.nan) if match else math.nan
+        """A decimal or a fraction."""
+        match = _NUMBER.fullmatch(self.token.replace("−", "-"))
+        if match is None:
+            raise self.error(what)
+        denominator = float(match[2] or 1)
+        value = float(match[1]) / denominator if denominator else math.nan
         if not math.isfinite(value):
             raise self.error(what)
         self._advance()
@@ -86,24 +99,41 @@ def _distinct(labels: list[str]) -> list[str]:
     return [f"{text} ({k})" if text else str(k) for k, text in enumerate(labels, start=1)]
 
 
-def _payoffs(reader: _Reader, players: int, cells: int) -> Float[Array, "cells players"]:
-    if reader.token != "{":
-        wanted = f"one of the {cells * players:,} payoffs"
-        return np.fromiter((reader.number(wanted) for _ in range(cells * players)), np.float64).reshape(
-            cells, players
-        )
-    outcomes = [[0.0] * players]
-    reader.take("{")
-    while reader.token != "}":
-        reader.take("{")
-        reader.text("the outcome's name")
-        outcomes.append([reader.number(f"one of the outcome's {players} payoffs") for _ in range(players)])
-        reader.take("}")
-    reader.take("}")
-    wanted = f"one of the {cells:,} outcome numbers, from 0 to {len(outcomes) - 1}"
-    return np.array(outcomes)[
-        np.fromiter((reader.whole(wanted, 0, len(outcomes) - 1) for _ in range(cells)), np.int64)
-    ]
+def _listed_payoffs(tokens: _Tokens, players: int, cells: int) -> Float[Array, "cells players"]:
+    """The payoff flavour: every player's payoff for each joint action in turn."""
+    wanted = f"one of the {cells * players:,} payoffs"
+    payoffs = np.fromiter((tokens.number(wanted) for _ in range(cells * players)), np.float64)
+    return payoffs.reshape(cells, players)
+
+
+def _outcome_payoffs(tokens: _Tokens, players: int, cells: int) -> Float[Array, "cells players"]:
+    """The outcome flavour: a list of outcomes, then one's number for each joint action."""
+    outcomes = [[0.0] * players]  # Outcome 0 pays nothing.
+    tokens.take("{")
+    while tokens.token != "}":
+        tokens.take("{")
+        tokens.text("the outcome's name")
+        outcomes.append([tokens.number(f"one of the outcome's {players} payoffs") for _ in range(players)])
+        tokens.take("}")
+    tokens.take("}")
+    last = len(outcomes) - 1
+    wanted = f"one of the {cells:,} outcome numbers, from 0 to {last}"
+    chosen = np.fromiter((tokens.whole(wanted, 0, last) for _ in range(cells)), np.int64)
+    return np.array(outcomes)[chosen]
+
+
+def _strategies(tokens: _Tokens, players: int, path: Location) -> list[list[str]]:
+    """Each player's labels. A file that only counts the strategies gets them numbered from 1."""
+    tokens.take("{")
+    named = []
+    if tokens.token == "{":
+        named = [_distinct(tokens.texts("a strategy's name")) for _ in range(players)]
+        counts = [len(labels) for labels in named]
+    else:
+        counts = [tokens.whole("a count of strategies, 1 or more", 1, _MAX_COUNT) for _ in range(players)]
+    tokens.take("}")
+    check_size(math.prod(counts), f"The game in {path}", "Check its counts of strategies.", MAX_GAME)
+    return named or [[str(k + 1) for k in range(count)] for count in counts]
 
 
 def _leader_index(leader: int | str, players: Sequence[str]) -> int:
@@ -119,43 +149,58 @@ def _leader_index(leader: int | str, players: Sequence[str]) -> int:
 
 
 def is_nfg(path: Path) -> bool:
-    with open(
-        existing(path.with_name(path.name.partition("#")[0]) if not path.exists() else path, 2**62), "rb"
-    ) as file:
-        return path.suffix.lower() == ".nfg" or b"NFG 1 " in file.read(64).replace(b"\x00", b"")
+    """Whether the file is Gambit's, by its suffix or its first words."""
+    if path.is_dir():
+        return False
+    if ".nfg" in map(str.lower, path.suffixes[-2:]):
+        return True
+    head = unpacked(path, "payoffs").head()[:64]
+    return b"NFG 1 " in head.replace(b"\x00", b"")  # UTF-16 has zeros between the letters.
 
 
 def read_nfg(path: Location, *, leader: int | str = 1) -> TabularGame:
-    """Read a Gambit .nfg file as a game of one step and one state.
+    """Read a Gambit .nfg file, in the payoff or the outcome flavour, as a game of one step and one state.
 
     Args:
+        path: The file, which may be compressed.
         leader: The player who commits: its name, or its number in the file, counted from 1.
+
+    Returns:
+        The game, with the leader first and the others in the file's order. `game.rewards(0, [0])[0]` holds
+        the payoffs, `[1+N, A, *B]`. Labels that are empty or repeated are numbered.
+
+    Raises:
+        InputError: The file breaks the format, at the line named, or has no such leader.
+
+    Example:
+        >>> import pathlib, tempfile, torchsne
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "game.nfg")
+        ...     _ = path.write_text('NFG 1 R "" { "Row" "Column" } { 2 1 }  2 1  1 0')
+        ...     torchsne.read_nfg(path, leader="Column").num_actions
+        (1, 2)
     """
-    reader = _Reader(path)
-    for options in (("NFG",), ("1",), ("R", "D")):
-        reader.take(*options)
-    reader.text("the game's title")
-    players = _distinct(reader.texts("a player's name"))
+    tokens = _Tokens(path)
+    tokens.take("NFG")
+    tokens.take("1")
+    tokens.take("R", "D")
+    tokens.text("the game's title")
+    players = _distinct(tokens.texts("a player's name"))
     if not 2 <= len(players) <= _MAX_PLAYERS:
         raise InputError(
             f"{path} has {len(players)} player(s). A leader and its followers must be 2 to {_MAX_PLAYERS}."
         )
-    reader.take("{")
-    named = [_distinct(reader.texts("a strategy's name")) for _ in players] if reader.token == "{" else []
-    counts = list(map(len, named)) or [
-        reader.whole("a count of strategies, 1 or more", 1, 10**18) for _ in players
-    ]
-    reader.take("}")
-    check_size(math.prod(counts), f"The game in {path}", "Check its counts of strategies.", MAX_GAME)
-    if reader.at_text:
-        reader.text("a comment")
-    payoffs = _payoffs(reader, len(players), math.prod(counts))
-    if reader.token:
-        raise reader.error("the end of the file, after the last payoff")
-    labels = named or [[str(k + 1) for k in range(count)] for count in counts]
-    return led_by(
-        payoffs.reshape(*counts[::-1], len(players)).T, players, labels, leader
-    )  # Player 1's action varies fastest.
+    labels = _strategies(tokens, len(players), path)
+    if tokens.at_text:
+        tokens.text("a comment")
+
+    counts = [len(strategies) for strategies in labels]
+    flavour = _outcome_payoffs if tokens.token == "{" else _listed_payoffs
+    listed = flavour(tokens, len(players), math.prod(counts))
+    if tokens.token:
+        raise tokens.error("the end of the file, after the last payoff")
+    payoffs = listed.reshape(*reversed(counts), len(players)).T  # Player 1's action varies fastest.
+    return led_by(payoffs, players, labels, leader)
 
 
 def led_by(
@@ -167,6 +212,12 @@ def led_by(
     """The one-shot game with this player moved to the front."""
     first = _leader_index(leader, players)
     order = [first, *(k for k in range(len(players)) if k != first)]
-    rewards = payoffs[order].transpose(0, *(1 + k for k in order))[None, None]
-    names = {"action_names": [labels[k] for k in order], "player_names": [players[k] for k in order]}
-    return TabularGame(rewards, np.ones((1,) * (2 + len(players))), [1.0], **names)  # type: ignore[arg-type]
+    rewards = payoffs[order].transpose(0, *(1 + k for k in order))
+    stay = np.ones((1,) * (2 + len(players)))
+    return TabularGame(
+        rewards[None, None],
+        stay,
+        [1.0],
+        action_names=[labels[k] for k in order],
+        player_names=[players[k] for k in order],
+    )

@@ -1,182 +1,110 @@
-"""The payoffs table and the transitions table."""
+"""The payoffs table, which says which states and actions exist and what they pay."""
 
 import difflib
+import itertools
 import re
-import warnings
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
-from torchsne._arrays import SUM_TOLERANCE, Array, check_size
-from torchsne._equilibrium.solve import checked_layout
-from torchsne._equilibrium.stages import Layout
+from torchsne._arrays import Array
 from torchsne._errors import InputError
-from torchsne._io.columns import Table
-from torchsne._io.formats import Request, TableSource
-from torchsne._io.log import player_columns
-from torchsne._io.text import snake
+from torchsne._io.cases import Cases, cases_in
+from torchsne._io.formats.detect import TableSource
+from torchsne._io.labels import snake
+from torchsne._io.notices import report_lookalikes
+from torchsne._io.players import players_in
+from torchsne._io.quantities import rewards_in
+from torchsne._io.request import Renaming, Request, is_player_column, player_columns
+from torchsne._io.states import states_listed
+from torchsne._io.table import Table
 from torchsne.games._base import Names
 
-_ONLY_STATE = "only"
-_MAX_GRID = 2**28
+_MAX_COMPARED_LABELS = 200
+_TYPO_SIMILARITY = 0.8
 
 
-class Payoffs(NamedTuple):
+class PayoffsTable(NamedTuple):
     name: str
     names: Names
     rewards: Float[Array, "steps S players *A_B"]
     available: Bool[Array, "steps S T"] | None
-    stepwise: bool
+    """None if every action is available everywhere."""
+    has_steps: bool
 
 
-def players_in(table: Table) -> tuple[str, ...]:
-    """The leader, and each follower that has both an action and a reward column."""
-    acting = [column.removesuffix("_action") for column in table.columns if column.endswith("_action")]
-    followers = sorted(name for name in acting if name != "leader" and f"{name}_reward" in table.columns)
-    if "leader_reward" not in table.columns or not followers or "follower" in set(acting) - set(followers):
-        wanted = "leader_reward", "follower_action", "follower_reward"
-        missing = next(column for column in wanted if column not in table.columns)
-        raise InputError(
-            f"{table.name} has no column {missing!r}. Rewards need leader_reward, and <name>_action with "
-            f"<name>_reward for each follower. To use another name, map it: --columns {missing}=NAME."
-        )
-    for name in sorted(set(acting) - {"leader", *followers}):
-        warnings.warn(
-            f"{table.name}: the column {table.header(name + '_action')!r} is not read. If it is a "
-            f"follower's, add {name}_reward.",
-            stacklevel=4,
-        )
-    spelled = {name: table.header(f"{name}_action")[: -len("action")].rstrip(" _-.") for name in followers}
-    return "leader", *(text if snake(text) == name != "follower" else name for name, text in spelled.items())
-
-
-def _cases(table: Table, names: Names, layout: Layout) -> tuple[Int[Array, "n"], int, list[Int[Array, "n"]]]:
-    """Each row's index in `[steps, S, cells]`, the count of steps, and the players' actions."""
-    steps = table.steps() if "step" in table.columns else np.zeros(len(table), np.int32)
-    count = int(steps.max()) + 1
-    size = count * len(names.states) * layout.cells * len(names.players)
-    check_size(size, f"The grid of {table.name}", "Use fewer states and actions.", _MAX_GRID)
-    states = table.indices("state", names.states, "a state of the payoffs") if "state" in table.columns else 0
-    pairs = zip(player_columns(names, "action"), names.actions)
-    actions = [table.indices(*pair, "one of this player's actions") for pair in pairs]
-    return (
-        (steps.astype(np.int64) * len(names.states) + states) * layout.cells
-        + np.stack(actions, 1) @ layout.strides,
-        count,
-        actions,
-    )
-
-
-def _describe(table: Table, names: Names, case: int, actions: bool = True) -> str:
-    step, state, *chosen = np.unravel_index(case, (2**24, len(names.states), *map(len, names.actions)))
-    parts = [f"step {step + int(table.numbers('step').min())}"] if "step" in table.columns else []
-    parts += [f"state {names.states[state]!r}"] * ("state" in table.columns)
-    played = zip(player_columns(names, "action"), names.actions, chosen)
-    return ", ".join(parts + [f"{column} {labels[action]!r}" for column, labels, action in played if actions])
-
-
-def _typo(names: Names) -> str:
-    """A question about two labels that look like one."""
+def _typo_question(names: Names) -> str:
+    """A question about two labels that look like one, if there are any."""
     for labels in (*names.actions, names.states):
-        for k, text in enumerate(labels[:200]):
-            for other in labels[:k]:
-                alike = difflib.SequenceMatcher(None, text.casefold(), other.casefold()).ratio() >= 0.8
-                if alike and re.sub(r"\D", "", text) == re.sub(r"\D", "", other):
-                    return f" Are {other!r} and {text!r} meant to be the same?"
+        for first, second in itertools.combinations(labels[:_MAX_COMPARED_LABELS], 2):
+            if re.sub(r"\D", "", first) != re.sub(r"\D", "", second):
+                continue  # Such as site 11 and site 12.
+            if difflib.SequenceMatcher(None, first.casefold(), second.casefold()).ratio() >= _TYPO_SIMILARITY:
+                return f" Are {first!r} and {second!r} meant to be the same?"
     return ""
 
 
-def read_payoffs(source: TableSource, columns: Mapping[str, str] | None, decimal: str | None) -> Payoffs:
+def _available(cases: Cases) -> Bool[Array, "steps S T"]:
+    """An action is available in the steps and states where it has a row."""
+    layout = cases.layout
+    available = np.zeros((cases.size // layout.cells, layout.width), np.bool_)
+    stages = cases.flat // layout.cells
+    available[stages[:, None], layout.offsets[:-1] + cases.actions] = True
+    listed = available.any(1)
+    if not listed.all():
+        place = cases.describe(int(listed.argmin()) * layout.cells, actions=False)
+        raise InputError(
+            f"{cases.table.name} has no rows for {place}. With a step column, every state needs rows at "
+            "every step."
+        )
+    return available.reshape(*cases.shape[:2], layout.width)
+
+
+def _check_full(cases: Cases, available: Bool[Array, "steps S T"]) -> None:
+    """Every combination of available actions needs a row."""
+    holes = cases.layout.joint(available).ravel()
+    holes[cases.flat] = False
+    if holes.any():
+        hole = int(holes.argmax())
+        same_stage = cases.flat // cases.layout.cells == hole // cases.layout.cells
+        raise InputError(
+            f"{cases.table.name} has no row for {cases.describe(hole)}, so the grid that starts at row "
+            f"{cases.table.number_of(same_stage.argmax())} is half filled ({holes.sum():,} missing in all). "
+            "Add the row, or remove all of an action's rows in that state to make it unavailable there."
+            f"{_typo_question(cases.names)}"
+        )
+
+
+def read_payoffs(source: TableSource, columns: Renaming, decimal: str | None) -> PayoffsTable:
     request = Request(
         "payoffs",
         ["leader_action", "leader_reward"],
-        lambda name: name in ("state", "step") or name.endswith(("_action", "_reward")),
-        columns,
+        optional=lambda name: name in ("state", "step") or is_player_column(name),
+        columns=columns,
     )
     table = Table(source, request, decimal)
-    players, states = players_in(table), table.labels("state") if "state" in table.columns else (_ONLY_STATE,)
-    names = Names(
-        states or ("",),
-        players,
-        tuple(table.labels(f"{snake(player)}_action") or ("",) for player in players),
-    )
-    for column in {"state", *player_columns(names, "action")} & set(table.columns):
-        table.groups(column)  # It refuses an empty cell.
-    layout = checked_layout(tuple(map(len, names.actions)))
-    cases, steps, actions = _cases(table, names, layout)
-    values = np.stack([table.numbers(column) for column in player_columns(names, "reward")], 1)
+    players = players_in(table)
+    states = states_listed(table)
+    actions = tuple(table[f"{snake(player)}_action"].labels() for player in players)
+    names = Names(states, players, actions)
+
+    cases = cases_in(table, names)
+    values = rewards_in(table, player_columns(names, "reward"))
     hint = " If they are for different states, name that column 'state' or map it: --columns state=NAME."
-    hint *= "state" not in table.columns
-    table.distinct_rows(cases, [values], "state and actions", hint)
+    table.distinct_rows(cases.flat, [values], "state and actions", "" if "state" in table else hint)
+    available = _available(cases)
+    _check_full(cases, available)
+    if not available.all():  # A label that is spelled two ways shows as actions that are unavailable.
+        report_lookalikes(table.name, names)
 
-    grid, filled = (
-        np.zeros((steps * len(states) * layout.cells, len(players))),
-        np.zeros(steps * len(states) * layout.cells, np.bool_),
+    grid = np.zeros((cases.size, len(players)))
+    grid[cases.flat] = values
+    grid = grid.reshape(*cases.shape[:2], *cases.layout.num_actions, len(players))
+    return PayoffsTable(
+        name=table.name,
+        names=names,
+        rewards=np.moveaxis(grid, -1, 2),
+        available=None if available.all() else available,
+        has_steps="step" in table,
     )
-    grid[cases], filled[cases] = values, True
-    available = np.zeros((steps * len(states), layout.width), np.bool_)
-    for offset, chosen in zip(layout.offsets, actions):
-        available[cases // layout.cells, offset + chosen] = True
-    if not (listed := available.any(1)).all():
-        place = _describe(table, names, int(listed.argmin()) * layout.cells, actions=False)
-        raise InputError(
-            f"{table.name} has no rows for {place}. With a step column, every state needs rows at every step."
-        )
-    if (holes := layout.joint(available).ravel() & ~filled).any():
-        near = (cases // layout.cells == holes.argmax() // layout.cells).argmax()
-        raise InputError(
-            f"{table.name} has no row for {_describe(table, names, int(holes.argmax()))}, so the grid that "
-            f"starts at row {table.row(near)} is half filled ({holes.sum():,} missing in all). Add the row, "
-            f"or remove all of an action's rows in that state to make it unavailable there.{_typo(names)}"
-        )
-    rewards = np.moveaxis(grid.reshape(steps, len(states), *layout.num_actions, -1), -1, 2)
-    mask = None if available.all() else available.reshape(steps, len(states), -1)
-    return Payoffs(table.name, names, rewards, mask, "step" in table.columns)
-
-
-def read_transitions(
-    source: TableSource, payoffs: Payoffs, columns: Mapping[str, str] | None, decimal: str | None
-) -> tuple[scipy.sparse.csr_array, int | None]:
-    """The matrix `[steps·S·cells, S]`, and the count of steps if the table has a step column."""
-    names, layout = payoffs.names, checked_layout(tuple(map(len, payoffs.names.actions)))
-    required = ["state", *player_columns(names, "action"), "next_state", "probability"]
-    table = Table(source, Request("transitions", required, lambda name: name == "step", columns), decimal)
-    (cases, steps, _), states = _cases(table, names, layout), len(names.states)
-    following, chances = (
-        table.indices("next_state", names.states, "a state of the payoffs"),
-        table.numbers("probability"),
-    )
-    if (wrong := (chances < 0) | (chances > 1 + SUM_TOLERANCE)).any():
-        raise table.error(
-            wrong.argmax(), "probability", f"{chances[wrong.argmax()]:g} is not a probability. Use 0 to 1."
-        )
-    kept = table.distinct_rows(cases * states + following, [chances], "state, actions and next state")
-    matrix = scipy.sparse.csr_array(
-        (chances[kept], (cases[kept], following[kept])), (steps * states * layout.cells, states)
-    )
-
-    needed: Array = np.ones((1, states * layout.cells), np.bool_)
-    if payoffs.available is not None:
-        needed = layout.joint(payoffs.available).reshape(len(payoffs.available), -1)
-    needed = np.broadcast_to(
-        needed if len(needed) == steps else needed.any(0), (steps, needed.shape[1])
-    ).ravel()
-    if not needed[cases].all():
-        raise table.error(
-            needed[cases].argmin(),
-            None,
-            f"{payoffs.name} has no payoffs for these actions in this state. Add them, or remove this row.",
-        )
-    if (wrong := needed & (np.abs((total := matrix.sum(1)) - 1) > SUM_TOLERANCE)).any():
-        place, rows = _describe(table, names, case := int(wrong.argmax())), np.flatnonzero(cases == case)
-        if len(rows) == 0:
-            raise InputError(f"{table.name} has no row for {place}. Say where that leads.")
-        raise table.error(
-            rows[0],
-            "probability",
-            f"the probabilities for {place} sum to {total[case]:.6g}. They must sum to 1.",
-        )
-    return matrix, steps if "step" in table.columns else None

@@ -4,94 +4,136 @@ import contextlib
 import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
-from jaxtyping import Bool
+import pyarrow.parquet as pq
 
-from torchsne._arrays import Array
 from torchsne._errors import InputError
-from torchsne._io.columns import Table
-from torchsne._io.formats import Request, parquet_file
-from torchsne._io.log import log_request, parse_log, player_columns
+from torchsne._io.endings import is_end_flag
+from torchsne._io.formats.packed import Content
+from torchsne._io.formats.parquet import ParquetFiles, files_in, header_of, opened, partition_of
+from torchsne._io.log import LogRules, read_steps
+from torchsne._io.quantities import steps_in
+from torchsne._io.request import Renaming, Request, is_player_column
+from torchsne._io.table import Table
 from torchsne._play.dataset import Parts, Rows, Source
 from torchsne._runs.identity import digest
 from torchsne._runs.workers import Pool, on_ray
 from torchsne._storage import Location
-from torchsne.games._base import Game, Names, availability_table, names_for
+from torchsne.games._base import Game
 
 T = TypeVar("T")
 
 
-class _Reader(NamedTuple):
-    names: Names
-    horizon: int
-    available: Bool[Array, "H S T"] | None
-    first_step: int
-    columns: Mapping[str, str] | None
+class _ShardReader(NamedTuple):
+    rules: LogRules
+    columns: Renaming
 
-    def rows(self, path: Path) -> Rows:
-        table = Table(path, log_request(player_columns(self.names, "action"), False, self.columns))
-        steps = parse_log(
-            table, self.names, horizon=self.horizon, available=self.available, shard_from=self.first_step
-        )
-        return steps.rows()
+    def rows(self, shard: ParquetFiles) -> Rows:
+        return read_steps(shard, self.rules, self.columns).rows()
 
 
-def _on_shard(reader: _Reader, function: Callable[[Rows], T], path: Path) -> T:
-    return function(reader.rows(path))
+def _on_shard(reader: _ShardReader, function: Callable[[Rows], T], shard: ParquetFiles) -> T:
+    return function(reader.rows(shard))
 
 
 class _ShardParts(NamedTuple):
-    reader: _Reader
-    paths: list[Path]
+    reader: _ShardReader
+    shards: list[ParquetFiles]
     pool: Pool | None
 
     def map(self, function: Callable[[Rows], T]) -> Iterable[T]:
         task = functools.partial(_on_shard, self.reader, function)
         if self.pool is None:
-            yield from map(task, self.paths)
+            yield from map(task, self.shards)
             return
-        for k, result in self.pool(task, self.paths, True):
+        for index, result in self.pool(task, self.shards, True):
             if isinstance(result, InputError):
                 raise result
             if isinstance(result, Exception):
-                raise RuntimeError(f"The shard {self.paths[k]} failed on Ray: {result}") from result
+                raise RuntimeError(f"The shard {self.shards[index]} failed on Ray: {result}") from result
             yield result
 
     def first(self) -> Rows:
-        return self.reader.rows(self.paths[0])
+        return self.reader.rows(self.shards[0])
 
 
-def _step_range(path: Path, request: Request) -> tuple[int, int] | None:
-    """From the file's footer if that tells it. None if it has no rows."""
-    with parquet_file(path) as file:
-        footer, header = file.metadata, file.schema_arrow.names
-    name = header[request.places(str(path), header)["step"]]
-    groups = [footer.row_group(g) for g in range(footer.num_row_groups) if footer.row_group(g).num_rows]
-    if not groups:
+class _Outline(NamedTuple):
+    """What a file holds, as far as that can be told without reading it all."""
+
+    path: Path
+    first_step: int
+    last_step: int
+    shard: tuple[str, ...]
+    """Files that agree in this are read together."""
+
+
+def _footer_steps(footer: pq.FileMetaData, column: str) -> list[int]:
+    """The least and greatest step of each row group; none if the footer doesn't tell them all."""
+    steps = []
+    for group in map(footer.row_group, range(footer.num_row_groups)):
+        for chunk in map(group.column, range(group.num_columns)):
+            if chunk.path_in_schema != column or group.num_rows == 0:
+                continue
+            if not chunk.statistics or not chunk.statistics.has_min_max:
+                return []
+            steps += [chunk.statistics.min, chunk.statistics.max]
+    return steps if all(isinstance(step, int) and step >= 0 for step in steps) else []
+
+
+def _varies_within_episodes(name: str) -> bool:
+    return name in ("step", "state") or is_player_column(name) or is_end_flag(name)
+
+
+def _outline(folder: Path, path: Path, request: Request) -> _Outline | None:
+    """None if the file has no rows."""
+    partition = partition_of(folder, path)
+    with opened(Content(str(path), path)) as file:
+        header = header_of(file, partition)
+        footer = file.metadata
+    step_column = header[request.places(str(path), header)["step"]]
+    if footer.num_rows == 0:
         return None
-    chunks = [group.column(c) for group in groups for c in range(group.num_columns)]
-    statistics = [chunk.statistics for chunk in chunks if chunk.path_in_schema == name]
-    ends: Any = [
-        end
-        for found in statistics
-        for end in ((found.min, found.max) if found and found.has_min_max else (None,))
+    steps = _footer_steps(footer, step_column) or steps_in(Table(ParquetFiles(folder, [path]), request))
+
+    # A partition by state, say, scatters every episode. Only next_state lets the pieces be read apart.
+    scattering = [
+        key for key, name in zip(partition, request.names(partition)) if _varies_within_episodes(name)
     ]
-    if not (ends and all(isinstance(end, int) and end >= 0 for end in ends)):
-        ends = Table(path, request).steps(0)
-    return int(min(ends)), int(max(ends))
+    shard: tuple[str, ...] = (str(path),)
+    if scattering and "next_state" not in request.names(header):
+        shard = tuple(f"{key}={value}" for key, value in partition.items() if key not in scattering)
+    return _Outline(path, int(np.min(steps)), int(np.max(steps)), shard)
 
 
 class Shards(Source):
     """A log that is a folder of Parquet files, for `train_offline` and `read_tables`.
 
-    Each shard holds whole episodes, or else has a `next_state` column.
+    One file is in memory at a time. Each holds whole episodes, or else has a `next_state` column. Subfolders
+    named `column=value` give their files that column. Where they split episodes and there is no
+    `next_state`, the files that share episodes are read together.
 
     Args:
+        folder: Searched with its subfolders. Names that start with a dot or an underscore are passed over.
         columns: From standard column names to the shards' own.
         ray: Read and reduce the shards as Ray tasks. Every node must see the folder at the same path.
         ray_address: The cluster to use. Without it, Ray starts on this machine.
+
+    Attributes:
+        horizon: The number of steps that the log spans.
+
+    Raises:
+        InputError: The folder has no Parquet file with rows, a file is damaged or has no steps, or the steps
+            don't count from 0 or 1. Faults in the rows show when they are read.
+
+    Example:
+        >>> import tempfile, torchsne
+        >>> game = torchsne.games.chain(horizon=3)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     torchsne.write_log(torchsne.collect(game, episodes=2), game, f"{folder}/part-0.parquet")
+        ...     torchsne.Shards(folder).horizon
+        3
     """
 
     def __init__(
@@ -102,40 +144,39 @@ class Shards(Source):
         ray: bool = False,
         ray_address: str | None = None,
     ) -> None:
-        self._folder, self._columns = Path(folder).resolve(), columns
-        self._ray, self._address = ray or ray_address is not None, ray_address
-        # Writers of such folders mark their own bookkeeping files with a leading dot or underscore.
-        listed = (path for path in self._folder.rglob("*") if path.suffix.lower() in (".parquet", ".pq"))
-        paths = sorted(
-            path
-            for path in listed
-            if path.is_file() and not any(part[0] in "._" for part in path.relative_to(self._folder).parts)
-        )
-        request = Request("log", ["step"], lambda _: False, columns)
-        ranges = {path: found for path in paths if (found := _step_range(path, request))}
-        if not ranges:
+        self._folder = Path(folder).resolve()
+        self._columns = columns
+        self._ray = ray or ray_address is not None
+        self._address = ray_address
+
+        request = Request("log", ["step"], columns=columns)
+        found = (_outline(self._folder, path, request) for path in files_in(self._folder))
+        outlines = [outline for outline in found if outline is not None]
+        if not outlines:
             raise InputError(
                 f"{folder} holds no Parquet file with rows. Give the folder of the log's .parquet shards."
             )
-        self._paths, self._first_step = list(ranges), min(first for first, _ in ranges.values())
+        self._first_step = min(outline.first_step for outline in outlines)
         if self._first_step > 1:
             raise InputError(
                 f"The first step in {folder} is {self._first_step}. Count the steps from 0 or 1."
             )
-        self.horizon = max(last for _, last in ranges.values()) - self._first_step + 1
+        self.horizon = max(outline.last_step for outline in outlines) - self._first_step + 1
+
+        together: dict[tuple[str, ...], list[Path]] = {}
+        for outline in outlines:
+            together.setdefault(outline.shard, []).append(outline.path)
+        self._shards = [ParquetFiles(self._folder, paths) for paths in together.values()]
 
     def __repr__(self) -> str:
-        return f"Shards({str(self._folder)!r}, shards={len(self._paths)}, horizon={self.horizon})"
+        return f"Shards({str(self._folder)!r}, shards={len(self._shards)}, horizon={self.horizon})"
 
     @contextlib.contextmanager
     def _parts(self, game: Game) -> Iterator[Parts]:
-        available = availability_table(game) if game.num_states else None
-        reader = _Reader(names_for(game), game.horizon, available, self._first_step, self._columns)
+        reader = _ShardReader(LogRules.of(game)._replace(first_step=self._first_step), self._columns)
         with on_ray(self._address) if self._ray else contextlib.nullcontext() as pool:
-            yield _ShardParts(reader, self._paths, pool)
+            yield _ShardParts(reader, self._shards, pool)
 
     def _fingerprint(self) -> str:
-        return (
-            f"{len(self._paths)} shards, sizes "
-            f"{digest([np.array([path.stat().st_size for path in self._paths])])}"
-        )
+        sizes = [path.stat().st_size for shard in self._shards for path in shard.paths]
+        return f"{len(sizes)} shards, sizes {digest([np.array(sizes)])}"

@@ -1,72 +1,102 @@
 """`torchsne.read_tables`: a game and its log from the user's tables."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from torchsne._arrays import Array
+from torchsne._arrays import Array, Data, as_array
 from torchsne._equilibrium.stages import layout_of
 from torchsne._errors import InputError, check_count, suggest
-from torchsne._io.columns import Table
-from torchsne._io.formats import TableSource
-from torchsne._io.log import log_request, parse_log, player_columns
-from torchsne._io.payoffs import players_in, read_payoffs, read_transitions
+from torchsne._io.formats.detect import TableSource
+from torchsne._io.labels import Vocabulary, label
+from torchsne._io.log import LogRules, log_request, read_steps
+from torchsne._io.log_alone import game_from_log
+from torchsne._io.notices import notify
+from torchsne._io.payoffs import PayoffsTable, read_payoffs
+from torchsne._io.quantities import Probabilities
+from torchsne._io.request import Renaming
+from torchsne._io.rounding import report_rescaling, sums_of
 from torchsne._io.shards import Shards
-from torchsne._io.text import in_natural_order, label, snake
-from torchsne._learn.estimates import estimated_from
+from torchsne._io.table import Table
+from torchsne._io.transitions import read_transitions
 from torchsne._play.dataset import Dataset
-from torchsne.games._base import Names
 from torchsne.games._tabular import TabularGame
+
+_MANY_EPISODES = 20
+"""Among this many, a single longest episode looks like a mistake."""
 
 
 class Tables(NamedTuple):
+    """What `read_tables` gives: the game, and the log or None."""
+
     game: TabularGame
     data: Dataset | Shards | None
 
 
-def _initial(initial: str | Mapping[str, float], names: Names) -> Float[Array, "S"]:
-    chances = np.zeros(len(names.states))
-    for state, chance in (initial if isinstance(initial, Mapping) else {initial: 1.0}).items():
-        if label(state) not in names.states:
+def _agreed_horizon(stated: Mapping[str, int | None]) -> int | None:
+    """The number of steps, if any of these sources gives one."""
+    counts = {source: steps for source, steps in stated.items() if steps is not None}
+    if len(set(counts.values())) > 1:
+        told = ", ".join(f"{source} has {steps}" for source, steps in counts.items())
+        raise InputError(f"The numbers of steps differ: {told}. Make them agree.")
+    return next(iter(counts.values()), None)
+
+
+def _stated_start(initial: str | Mapping[str, float], states: Sequence[str]) -> Float[Array, "S"]:
+    given = initial if isinstance(initial, Mapping) else {initial: 1.0}
+    values = as_array(list(given.values()), "initial")
+    vocabulary = Vocabulary(states)
+    start = np.zeros(len(states))
+    for state, chance in zip(given, values):
+        match = vocabulary.find(label(state))
+        if match.place < 0:
             raise InputError(
-                f"initial has {state!r}, which is not a state of the payoffs. "
-                f"{suggest(label(state), names.states)}"
+                f"initial has {state!r}, which is not a state of the payoffs. {suggest(label(state), states)}"
             )
-        chances[names.states.index(label(state))] = chance
-    return chances
+        if match.respelled:
+            notify(f"initial has {state!r}, which is read as {states[match.place]!r}.")
+        start[match.place] += chance
+    sums = sums_of(Probabilities.of(values), np.zeros(len(values), np.int64), 1)
+    if not sums.is_one.all():
+        return start  # The game refuses it.
+    report_rescaling("initial", sums.total)
+    return start / sums.total
 
 
-def _from_log_alone(table: Table, actions: Mapping[str, Sequence[str]], stationary: bool) -> Tables:
-    players, declared = players_in(table), {snake(player): labels for player, labels in actions.items()}
-    for player in declared.keys() - set(map(snake, players)):
-        raise InputError(
-            f"actions has {player!r}, who is not a player of {table.name}. {suggest(player, players)}"
+def _read_dataset(log: TableSource, payoffs: PayoffsTable, horizon: int | None, columns: Renaming) -> Dataset:
+    steps = read_steps(log, LogRules(payoffs.names, horizon, payoffs.available), columns)
+    data = steps.dataset()
+    if horizon is None and len(data) >= _MANY_EPISODES and (data.lengths == data.horizon).sum() == 1:
+        notify(
+            f"Only one of the {len(data):,} episodes in {steps.name} has {data.horizon} steps, and it sets "
+            "the horizon. Check it, or confirm with --horizon (horizon=)."
         )
-    states = table.labels("state")
-    if "next_state" in table.columns:
-        ended = table.flags("terminal") if "terminal" in table.columns else None
-        states = in_natural_order(states + table.labels("next_state", ended))
-    known = {
-        player: in_natural_order(
-            map(label, declared.get(snake(player)) or table.labels(f"{snake(player)}_action"))
-        )
-        for player in players
-    }
-    names = Names(states or ("?",), players, tuple(known.values()))
-    data = parse_log(table, names, rewards=True).dataset(table.name)
-    game = estimated_from(data, names, stationary)
-    if inferred := [
-        f"{player}: {', '.join(known[player])}" for player in players if snake(player) not in declared
-    ]:
-        warnings.warn(
-            f"The actions were inferred from {table.name} ({'; '.join(inferred)}). If more exist, declare "
-            "them: --actions leader=a,b, or actions= in Python.",
-            stacklevel=3,
-        )
-    return Tables(game, data)
+    return data
+
+
+def _game(
+    payoffs: PayoffsTable, transitions: Data | None, start: Float[Array, "S"] | None, horizon: int
+) -> TabularGame:
+    """Without `start`, the game's first states are those of its shards."""
+    names = payoffs.names
+    masks = None
+    if payoffs.available is not None:
+        layout = layout_of(tuple(map(len, names.actions)))
+        masks = layout.split(payoffs.available if payoffs.has_steps else payoffs.available[0])
+    game = TabularGame(
+        payoffs.rewards,
+        transitions,
+        np.full(len(names.states), 1 / len(names.states)) if start is None else start,
+        horizon=None if payoffs.has_steps else horizon,
+        available=masks,
+        state_names=names.states,
+        action_names=names.actions,
+        player_names=names.players,
+    )
+    game._starts_as_logged = start is None
+    return game
 
 
 def read_tables(
@@ -81,7 +111,10 @@ def read_tables(
     columns: Mapping[str, str] | None = None,
     decimal: Literal[".", ","] | None = None,
 ) -> Tables:
-    """Read a game, and a log if there is one, from CSV, TSV, Parquet or xlsx files, or from DataFrames.
+    """Read a game, and a log if there is one, from tables.
+
+    Each table is a CSV, TSV, Parquet or xlsx file, which may be compressed, a folder of Parquet files, or a
+    DataFrame. docs/formats.md lists their columns. A warning tells of anything that was not taken literally.
 
     Args:
         payoffs: Says which states and actions exist. Without it, the log's reward columns are averaged.
@@ -95,78 +128,66 @@ def read_tables(
         decimal: The decimal mark, if the numbers leave it open.
 
     Returns:
-        `(game, data)`. Without a log, `data` is None.
+        `(game, data)`: a `TabularGame` whose labels are in natural order, and a `Dataset`, the given
+        `Shards`, or None without a log.
+
+    Raises:
+        InputError: A table cannot be read, is ambiguous, or contradicts another. It names the file, the row
+            and the column.
+
+    Example:
+        >>> import pandas as pd, torchsne
+        >>> payoffs = pd.DataFrame({
+        ...     "leader_action": ["up", "up", "down", "down"],
+        ...     "follower_action": ["left", "right", "left", "right"],
+        ...     "leader_reward": [2, 4, 1, 3],
+        ...     "follower_reward": [1, 0, 0, 1],
+        ... })
+        >>> game, _ = torchsne.read_tables(payoffs)
+        >>> game.names.actions
+        (('down', 'up'), ('left', 'right'))
     """
     if payoffs is None:
-        if (
-            log is None
-            or isinstance(log, Shards)
-            or any(part is not None for part in (transitions, horizon, initial))
-        ):
+        extras = (transitions, horizon, initial)
+        if log is None or isinstance(log, Shards) or any(extra is not None for extra in extras):
             raise InputError(
                 "Give a payoffs table. Only a single log with reward columns, and nothing else, can do "
                 "without."
             )
-        return _from_log_alone(
-            Table(log, log_request(["leader_action"], True, columns), decimal), actions or {}, stationary
-        )
+        table = Table(log, log_request(["leader_action"], columns, rewards=True), decimal)
+        return Tables(*game_from_log(table, actions or {}, stationary))
     if actions:
         raise InputError("The payoffs table says which actions exist, so leave out actions.")
-    table = read_payoffs(payoffs, columns, decimal)
-    names, stated = table.names, {"horizon": None if horizon is None else check_count(horizon, "horizon")}
-    stated[table.name] = len(table.rewards) if table.stepwise else None
+
+    grid = read_payoffs(payoffs, columns, decimal)
+    one_state = len(grid.names.states) == 1
+    stated = {
+        "horizon": None if horizon is None else check_count(horizon, "horizon"),
+        grid.name: len(grid.rewards) if grid.has_steps else None,
+    }
     matrix = None
     if transitions is not None:
-        matrix, stated["the transitions table"] = read_transitions(transitions, table, columns, decimal)
-    if len(counts := {steps for steps in stated.values() if steps}) > 1:
-        told = ", ".join(f"{name} has {steps}" for name, steps in stated.items() if steps)
-        raise InputError(f"The numbers of steps differ: {told}. Make them agree.")
-    horizon = min(counts, default=None)
-    data: Dataset | Shards | None = None
-    first = None if initial is None else _initial(initial, names)
+        grid, matrix, stated["the transitions table"] = read_transitions(transitions, grid, columns, decimal)
+    horizon = _agreed_horizon(stated)
+    states = grid.names.states
+    start = None if initial is None else _stated_start(initial, states)
 
-    if isinstance(log, Shards):
-        horizon, data = horizon or log.horizon, log
-    elif log is not None:
-        rows = Table(log, log_request(player_columns(names, "action"), False, columns))
-        steps, name = parse_log(rows, names, horizon=horizon, available=table.available), rows.name
-        del rows  # A large log need not be in memory three times.
-        data = steps.dataset(name)
-        if horizon is None and len(data) >= 20 and (data.lengths == data.horizon).sum() == 1:
-            warnings.warn(
-                f"Only one of the {len(data):,} episodes in {name} has {data.horizon} steps, and it sets "
-                "the horizon. Check it, or confirm with --horizon (horizon=).",
-                stacklevel=2,
-            )
+    data: Dataset | Shards | None = None
+    if log is not None:
+        data = log if isinstance(log, Shards) else _read_dataset(log, grid, horizon, columns)
         horizon = horizon or data.horizon
-        first = (
-            np.bincount(data.states[:, 0].numpy(), minlength=len(names.states)) / len(data)
-            if first is None
-            else first
-        )
-    if len(names.states) == 1:
-        horizon, first = horizon or 1, np.ones(1)
-        matrix = np.ones((1,) * (2 + len(names.players))) if matrix is None and log is None else matrix
-    if horizon is None or (first is None and (data is None or matrix is not None)):
+    if start is None and isinstance(data, Dataset):
+        start = np.bincount(data.states[:, 0].numpy(), minlength=len(states)) / len(data)
+
+    if one_state:  # It is the first state, and there is nowhere else to go.
+        horizon = horizon or 1
+        start = np.eye(len(states))[0]
+        if matrix is None and log is None:
+            matrix = np.ones((1,) * (2 + len(grid.names.players)))
+    starts_as_logged = isinstance(data, Shards) and matrix is None
+    if horizon is None or (start is None and not starts_as_logged):
         raise InputError(
-            f"{table.name} has {len(names.states)} states, and no table gives the number of steps and the "
-            "first state. Add a log, or give --horizon and --initial (horizon= and initial= in Python)."
+            f"{grid.name} has several states, and no table gives the number of steps and the first state. "
+            "Add a log, or give --horizon and --initial (horizon= and initial= in Python)."
         )
-    masks = None
-    if table.available is not None:
-        masks = layout_of(tuple(map(len, names.actions))).split(
-            table.available if table.stepwise else table.available[0]
-        )
-    even = np.full(len(names.states), 1 / len(names.states))
-    game = TabularGame(
-        table.rewards,
-        matrix,
-        even if first is None else first,
-        horizon=None if table.stepwise else horizon,
-        available=masks,
-        state_names=names.states,
-        action_names=names.actions,
-        player_names=names.players,
-    )
-    game._starts_as_logged = first is None
-    return Tables(game, data)
+    return Tables(_game(grid, matrix, start, horizon), data)

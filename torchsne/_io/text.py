@@ -1,37 +1,38 @@
-"""Text as people save it: encodings, numbers and labels."""
+"""Bytes as text, in the encodings and with the line ends that people save."""
 
 import codecs
-import datetime
 import re
-import unicodedata
-from collections.abc import Iterable
-from pathlib import Path
-from typing import Any
 
 from torchsne._errors import InputError
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),  # Before UTF-16's, with which it begins.
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-_FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _UTF8_LETTER = re.compile(rb"[\xc2-\xc5][\x80-\xbf]")
+_SNIFFED_BYTES = 4096
 
 
-def decode(path: Path) -> str:
-    """The file's text with Unix line ends. Without a mark it is UTF-16, UTF-8 or else Windows-1252."""
-    raw = path.read_bytes()
-    head = raw[:4096]
-    encodings = [name for mark, name in _MARKS if raw.startswith(mark)][:1]
-    if not encodings and 4 * head.count(0) > len(head):
-        encodings = ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
+def _likely_encodings(raw: bytes) -> list[str]:
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if raw.startswith(mark):
+            return [encoding]
+    head = raw[:_SNIFFED_BYTES]
+    if head.count(0) > len(head) / 4:  # In UTF-16, every other byte of Latin text is zero.
+        little_endian = head[1::2].count(0) > head[::2].count(0)
+        return ["utf-16-le" if little_endian else "utf-16-be"]
+    return ["utf-8", "cp1252"]
+
+
+def decode(raw: bytes, name: str) -> str:
+    """The text with Unix line ends. Without a byte order mark it is UTF-16, UTF-8 or else Windows-1252."""
     problem = "it holds binary data"
-    for encoding in encodings or ["utf-8", "cp1252"]:
-        if encoding == "cp1252" and _UTF8_LETTER.search(raw):  # Most of it is UTF-8, so this would garble it.
-            break
+    for encoding in _likely_encodings(raw):
+        if encoding == "cp1252" and _UTF8_LETTER.search(raw):
+            break  # Most of it is UTF-8, so this would garble it.
         try:
             text = raw.decode(encoding)
         except UnicodeError as error:
@@ -40,44 +41,5 @@ def decode(path: Path) -> str:
             continue
         text = text.lstrip("\ufeff").rstrip("\x1a\x00")
         if "\x00" not in text:
-            return text.replace("\r\n", "\n").replace("\r", "\n")
-    raise InputError(f"{path} cannot be read as text: {problem}. Save it as UTF-8.")
-
-
-def label(value: Any) -> str:
-    """A cell as a label. What a spreadsheet made a number or a date of reads as it was typed."""
-    if isinstance(value, bytes):
-        value = value.decode(errors="replace")
-    if isinstance(value, float) and value.is_integer():
-        value = int(value)
-    if isinstance(value, datetime.datetime) and value.time() == datetime.time():
-        value = value.date()
-    return (
-        unicodedata.normalize("NFC", str(value)).replace("\xa0", " ").strip(" \t\n\ufeff\u200b\u202f\u3000")
-    )
-
-
-def in_natural_order(labels: Iterable[str]) -> tuple[str, ...]:
-    """Sorted, with s2 before s10. It makes results independent of the order of a table's rows."""
-
-    def key(text: str) -> tuple[list[Any], str]:
-        return [
-            (len(part), part) if k % 2 else part for k, part in enumerate(re.split(r"([0-9]+)", text))
-        ], text
-
-    return tuple(sorted(set(labels), key=key))
-
-
-def escape(text: str) -> str:
-    """Put an apostrophe before a label that a spreadsheet would take for a formula."""
-    return "'" + text if _FORMULA.match(text) else text
-
-
-def unescape(text: str) -> str:
-    return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
-
-
-def snake(header: Any) -> str:
-    """`Leader Action`, `leaderAction` and `LEADER-ACTION` all become `leader_action`."""
-    spaced = re.sub(r"(?<=[a-z0-9])(?=(Action|Reward|State)\b)", "_", label(header))
-    return re.sub(r"[\W_]+", "_", spaced).strip("_").casefold()
+            return re.sub(r"\r\r?\n|\r", "\n", text)
+    raise InputError(f"{name} cannot be read as text: {problem}. Save it as UTF-8.")

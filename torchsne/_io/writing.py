@@ -3,48 +3,82 @@
 import itertools
 import zipfile
 from pathlib import Path
+from typing import IO
+from xml.etree import ElementTree
 
 import pandas as pd
 
 from torchsne._errors import InputError
-from torchsne._io.text import escape
+from torchsne._io.formats.cells import MAX_SHEET_ROWS
+from torchsne._io.labels import escape
 from torchsne._storage import Location, replacing
+
+_OWN_SHEETS = ["Sheet1"]
+_HANDIWORK = {
+    "xl/charts/": "a chart",
+    "xl/media/": "a picture",
+    "xl/pivotTables/": "a pivot table",
+    "xl/comments": "comments",
+    "xl/vbaProject": "macros",
+}
+
+
+def check_suffix(path: Location) -> str:
+    suffix = Path(path).suffix.lower()
+    if suffix not in (".csv", ".tsv", ".parquet", ".xlsx"):
+        raise InputError(f"{path} has no table format's suffix. End it in .csv, .tsv, .parquet or .xlsx.")
+    return suffix
+
+
+def _more_than_a_table(path: Location) -> str | None:
+    """What a workbook holds beyond the one plain sheet that writing would make."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            parts = archive.namelist()
+            book = ElementTree.fromstring(archive.read("xl/workbook.xml"))
+    except (KeyError, zipfile.BadZipFile, ElementTree.ParseError):
+        return "contents that cannot be read"
+    sheets = [sheet.get("name") for sheet in book.iterfind(".//{*}sheet")]  # Chart sheets too.
+    if sheets != _OWN_SHEETS:
+        return f"the sheets {sheets}"
+    for prefix, what in _HANDIWORK.items():
+        if any(part.startswith(prefix) for part in parts):
+            return what
+    return None
+
+
+def _check_workbook(frame: pd.DataFrame, path: Location) -> None:
+    if len(frame) >= MAX_SHEET_ROWS:
+        raise InputError(f"{path} would have {len(frame):,} rows, more than a sheet holds. Use .parquet.")
+    lost = _more_than_a_table(path) if zipfile.is_zipfile(path) else None
+    if lost is not None:
+        raise InputError(f"{path} has {lost}, which writing would erase. Choose another file.")
+
+
+def _write_workbook(frame: pd.DataFrame, file: IO[bytes]) -> None:
+    with pd.ExcelWriter(file, engine="openpyxl") as writer:
+        frame.to_excel(writer, index=False)
+        for cell in itertools.chain.from_iterable(writer.book.active.iter_rows()):
+            if isinstance(cell.value, str):
+                cell.data_type = "s"
+                cell.quotePrefix = escape(cell.value) != cell.value
+
+
+def _write_delimited(frame: pd.DataFrame, file: IO[bytes], delimiter: str) -> None:
+    labels = frame.select_dtypes("category")
+    safe = frame.assign(**{name: labels[name].cat.rename_categories(escape) for name in labels})
+    safe.rename(columns=escape).to_csv(file, sep=delimiter, index=False, lineterminator="\n")
 
 
 def write_frame(frame: pd.DataFrame, path: Location) -> None:
     """Write in the format of the path's suffix. No label becomes a formula in a spreadsheet."""
-    suffix, texts = (
-        check_suffix(path),
-        [name for name in frame if isinstance(frame[name].dtype, pd.CategoricalDtype)],
-    )
-    if suffix == ".xlsx" and zipfile.is_zipfile(path):
-        with pd.ExcelFile(path) as book:
-            if book.sheet_names != ["Sheet1"]:
-                raise InputError(
-                    f"{path} has the sheets {book.sheet_names}, which writing would erase. Choose another "
-                    "file."
-                )
+    suffix = check_suffix(path)
+    if suffix == ".xlsx":
+        _check_workbook(frame, path)
     with replacing(path) as file:
         if suffix == ".parquet":
             frame.to_parquet(file, index=False)
         elif suffix == ".xlsx":
-            if len(frame) >= 2**20:
-                raise InputError(
-                    f"{path} would have {len(frame):,} rows, more than a sheet holds. Use .parquet."
-                )
-            with pd.ExcelWriter(file, engine="openpyxl") as writer:
-                frame.to_excel(writer, index=False)
-                for cell in itertools.chain.from_iterable(writer.book.active.iter_rows()):
-                    if isinstance(cell.value, str):
-                        cell.data_type, cell.quotePrefix = "s", escape(cell.value) != cell.value
+            _write_workbook(frame, file)
         else:
-            safe = frame.assign(**{name: frame[name].cat.rename_categories(escape) for name in texts})
-            safe.rename(columns=escape).to_csv(
-                file, sep="\t" if suffix == ".tsv" else ",", index=False, lineterminator="\n"
-            )
-
-
-def check_suffix(path: Location) -> str:
-    if (suffix := Path(path).suffix.lower()) not in (".csv", ".tsv", ".parquet", ".xlsx"):
-        raise InputError(f"{path} has no table format's suffix. End it in .csv, .tsv, .parquet or .xlsx.")
-    return suffix
+            _write_delimited(frame, file, "\t" if suffix == ".tsv" else ",")
