@@ -110,6 +110,14 @@ def test_floats_make_no_new_states_in_a_log_alone():
     assert alone("0,0,1,go,x,2.0,1,1\n0,1,2,go,x,3.0,1,1\n").game.names.states == ("1", "2", "3")
 
 
+def test_a_next_state_that_r_wrote_as_na():
+    with pytest.warns(UserWarning, match="'NA' in 'next_state' is read as an empty cell"):
+        game, data = alone("0,0,a,go,x,NA,1,1\n")
+    assert game.names.states == ("a",)
+    assert not data.followed.any()
+    assert alone("0,0,NA,go,x,NA,1,1\n").data.followed.all()
+
+
 def test_labels_that_only_look_like_numbers_stay_apart():
     payoffs = PAYOFFS.replace("a,go", "1.1,go").replace("b,go", "1.10,go")
     assert logged(f"{LOG}\n1.1,0,1.10,go,x\n1.10,0,1.1,go,x\n", payoffs).states[:, 0].tolist() == [1, 0]

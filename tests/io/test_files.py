@@ -185,6 +185,17 @@ def test_partition_columns(by, next_state, tmp_path):
     assert parts.estimated_value == pytest.approx(whole.estimated_value)
 
 
+def test_vector_states_come_back_from_a_file_and_a_frame(tmp_path):
+    game = torchsne.games.fishery(horizon=2)
+    data = torchsne.collect(game, episodes=3)
+    torchsne.write_log(data, game, tmp_path / "log.parquet")
+    frame = pd.read_parquet(tmp_path / "log.parquet")
+    for source in (tmp_path / "log.parquet", frame):
+        assert torch.equal(torchsne.read_log(source, game).states, data.states)
+    with pytest.raises(InputError, match="row 2, column 'state'.*not finite"):
+        torchsne.read_log(frame.assign(state=[[0.0], [0.0], [np.inf], [0.0], [0.0], [0.0]]), game)
+
+
 def test_shards_by_other_names(tmp_path):
     for name in ("000000_0", "a.parquet.gzip", "b.pq", "_skipped.parquet", "c.parquet.bak"):
         table(ROWS).to_parquet(tmp_path / name)

@@ -43,6 +43,12 @@ def _flag(text: str) -> str:
     return without_zero_decimals(text).casefold()
 
 
+def _lost_digits(value: Any) -> bool:
+    if isinstance(value, float | np.floating):
+        return bool(np.spacing(np.abs(value)) > 1)
+    return isinstance(value, str) and bool(_SCIENTIFIC.fullmatch(value))
+
+
 class Column:
     def __init__(self, table: str, header: str, cells: pd.Series) -> None:
         self.table = table
@@ -75,7 +81,9 @@ class Column:
     @property
     def is_nested(self) -> bool:
         dtype = self.cells.dtype
-        return isinstance(dtype, pd.ArrowDtype) and pa.types.is_nested(dtype.pyarrow_dtype)
+        if isinstance(dtype, pd.ArrowDtype):
+            return pa.types.is_nested(dtype.pyarrow_dtype)
+        return any(isinstance(cell, list | np.ndarray) for cell in self.cells.iloc[:1])
 
     @property
     def is_typed(self) -> bool:
@@ -92,17 +100,14 @@ class Column:
                 codes, values = pd.factorize(cells)
             except (TypeError, pa.ArrowException):
                 raise self.error(0, "it holds lists. Use one label or number in each cell.") from None
-        if self._float_type(values) is not None:
-            return Distinct(codes, [*values.to_numpy(self._float_type(values)), ""])
+        if (
+            values.dtype.kind == "f"
+        ):  # Keep the precision that they were stored in: their labels depend on it.
+            stored = values.dtype if self.cells.dtype.kind == "O" else self.cells.dtype
+            return Distinct(codes, [*values.to_numpy(getattr(stored, "numpy_dtype", stored)), ""])
         return Distinct(codes, [*values.tolist(), ""])
 
-    def _float_type(self, values: pd.Index) -> Any:
-        """The precision that the cells were stored in, if they are floats. Their labels depend on it."""
-        if values.dtype.kind != "f":
-            return None
-        dtype = values.dtype if isinstance(self.cells.dtype, pd.CategoricalDtype) else self.cells.dtype
-        return getattr(dtype, "numpy_dtype", dtype)
-
+    @functools.cached_property
     def texts(self) -> Distinct:
         """The distinct values as labels."""
         codes, values = self.distinct()
@@ -110,7 +115,7 @@ class Column:
 
     def where(self, test: Callable[[str], Any]) -> Bool[Array, "n"]:
         """The rows whose label passes the test."""
-        codes, texts = self.texts()
+        codes, texts = self.texts
         return np.array([bool(test(text)) for text in texts])[codes]
 
     @functools.cached_property
@@ -127,7 +132,7 @@ class Column:
     def labels(self, skip: Bool[Array, "n"] | None = None) -> tuple[str, ...]:
         """The labels that occur, in natural order. No cell may be empty, unless it is skipped."""
         self.check_filled(skip)
-        codes, texts = self.texts()
+        codes, texts = self.texts
         used = np.zeros(len(texts), np.bool_)
         used[codes if skip is None else codes[~skip]] = True
         found = [texts[code] for code in np.flatnonzero(used)]
@@ -148,7 +153,7 @@ class Column:
         self, known: Sequence[str], what: str, *, skip: Bool[Array, "n"] | None = None, escaped: bool = False
     ) -> Int[Array, "n"]:
         """Each row's place among the known labels; 0 where skipped. `what` completes "x is not ..."."""
-        codes, texts = self.texts()
+        codes, texts = self.texts
         vocabulary = Vocabulary(known, escaped=escaped)
         matches = [vocabulary.find(text) for text in texts]
         places = np.array([match.place for match in matches], np.int32)[codes]
@@ -176,12 +181,12 @@ class Column:
         self.check_filled()
         return pd.factorize(self.cells, sort=True)[0]
 
-    def lost_digits(self, row: Row) -> bool:
-        """Whether the cell is a whole number too long for the float, or the notation, that holds it."""
-        cell = self.cells.iloc[int(row)]
-        if isinstance(cell, float | np.floating):
-            return bool(np.spacing(abs(cell)) > 1)
-        return bool(_SCIENTIFIC.fullmatch(self.text(row)))
+    def lost_digits(self) -> Bool[Array, "n"]:
+        """Where a whole number is too long for the float, or the notation, that holds it."""
+        if self.cells.dtype.kind in "iuM":
+            return np.zeros(len(self.cells), np.bool_)
+        codes, values = self.distinct()
+        return np.array([_lost_digits(value) for value in values])[codes]
 
     def holds_flags(self) -> bool:
         """Whether every cell is true, false, or something that failed to become one."""
@@ -189,7 +194,7 @@ class Column:
 
     def flags(self) -> Bool[Array, "n"]:
         """An empty cell is false."""
-        codes, texts = self.texts()
+        codes, texts = self.texts
         words = [_flag(text) for text in texts]
         wrong = np.array([word not in _TRUE and word not in _FALSE for word in words])[codes]
         if wrong.any():

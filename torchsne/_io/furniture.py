@@ -63,7 +63,7 @@ def _says_total(column: Column) -> Bool[Array, "n"]:
 
 def _sums_column(column: Column, row: int, data: Bool[Array, "n"]) -> bool:
     """Whether the cell is the sum of the column's data, to the places that it shows."""
-    codes, texts = column.texts()
+    codes, texts = column.texts
     for mark in ".,":
         notation = Notation(mark, groups_thousands=True, accounting=True)
         with contextlib.suppress(NumeralError):
@@ -78,8 +78,8 @@ def _sums_column(column: Column, row: int, data: Bool[Array, "n"]) -> bool:
 def _is_footer(columns: Mapping[str, Column], row: int, data: Bool[Array, "n"]) -> bool:
     """Whether a row below all the data is a note in one cell, or sums with no caption."""
     filled = [name for name, column in columns.items() if not column.blank[row]]
-    if all(map(_is_number_column, filled)):
-        return all(_sums_column(columns[name], row, data) for name in filled)
+    if all(_is_number_column(name) and _sums_column(columns[name], row, data) for name in filled):
+        return True
     column = columns[filled[0]]
     text = column.text(row)
     if len(filled) > 1 or column.is_typed or not _FOOTNOTE.fullmatch(text):

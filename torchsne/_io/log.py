@@ -115,7 +115,7 @@ class _Entries(NamedTuple):
 def _entries(table: Table, names: Names, rewards: bool) -> _Entries:
     ended = ends_game(table)
     states = states_in(table, "state", names.states)
-    has_next = has_next_state(table, ended)
+    has_next = has_next_state(table, names.states, ended)
     next_states = np.zeros_like(states)
     if has_next.any():
         next_states = states_in(table, "next_state", names.states, skip=~has_next)

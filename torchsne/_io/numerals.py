@@ -12,12 +12,14 @@ EXACT_PLACES = 15
 
 _OTHER_MARK = {".": ",", ",": "."}
 _PLAIN = re.compile(r"(?=\.?[0-9])[0-9]*(?:\.(?P<decimals>[0-9]*))?(?:[eE](?P<exponent>[+-]?[0-9]{1,4}))?")
+_UNADORNED = re.compile(r"-?[0-9]+([.,][0-9]+)?")
 _FRACTION = re.compile(r"([0-9]{1,15}) ?/ ?([1-9][0-9]{0,14})")
 # Groups of three, or India's groups of two before the last three.
 _GROUPED = {
     mark: re.compile(rf"[1-9][0-9]{{0,2}}([{mark} '’][0-9]{{3}})+|[1-9][0-9]?(,[0-9]{{2}})+,[0-9]{{3}}")
     for mark in ".,"
 }
+_ONE_GROUP = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
 _PARTS = re.compile(
     r"(?P<before>[^0-9]*?)(?P<digits>(?:(?<![^\W\d])[.,])?[0-9](?:.*[0-9])?\.?)(?P<after>[^0-9]*)"
 )
@@ -33,6 +35,10 @@ _CURRENCY_WORD = re.compile(
 
 class NumeralError(ValueError):
     """A text is no number, or could be two. The message is for the user."""
+
+
+def _not_a_number(text: str) -> NumeralError:
+    return NumeralError(f"{text[:80]!r} is not a number. Write a plain, finite one.")
 
 
 class Numeral(NamedTuple):
@@ -62,6 +68,8 @@ def _is_currency(text: str) -> bool:
 
 def take_apart(text: str) -> Written | None:
     """None if what surrounds the digits is not one sign and one currency or percent sign."""
+    if _UNADORNED.fullmatch(text):  # Nearly all are, and a table may have millions.
+        return Written(text.removeprefix("-"), negative=text.startswith("-"))
     text = label(text).translate(_LOOKALIKES).translate(_FULL_WIDTH).removeprefix("'")
     text = _NO_CENTS.sub("00", text)
     parts = _PARTS.fullmatch(text)
@@ -91,16 +99,15 @@ def take_apart(text: str) -> Written | None:
 
 def _could_be_either(digits: str) -> bool:
     """Whether the one mark in these digits could be decimal, or could separate thousands: 1,250."""
-    return bool(re.fullmatch(r"[1-9][0-9]{0,2}[.,][0-9]{3}", digits))
+    return bool(_ONE_GROUP.fullmatch(digits))
 
 
 def _mark_shown_by(digits: str) -> str | None:
     """The decimal mark, if these digits can be read only one way."""
-    marks = re.findall("[.,]", digits)
-    if not marks or _could_be_either(digits):
+    last = "," if digits.rfind(",") > digits.rfind(".") else "."
+    if last not in digits or _could_be_either(digits):
         return None
-    last = marks[-1]
-    if marks.count(last) == 1:
+    if digits.count(last) == 1:
         return last
     return _OTHER_MARK[last] if _GROUPED[last].fullmatch(digits) else None
 
@@ -171,17 +178,16 @@ class Notation(NamedTuple):
 
     def read(self, text: str) -> Numeral:
         """The number that `text` spells. Raises NumeralError if it is none, or could be two."""
-        text = label(text)
-        not_a_number = NumeralError(f"{text[:80]!r} is not a number. Write a plain, finite one.")
+        text = text.strip()
         fraction = _FRACTION.fullmatch(text)
         if fraction and self.probabilities:
             return Numeral(int(fraction[1]) / int(fraction[2]))
         written = take_apart(text)
         if written is None or (written.currency and self.probabilities):
-            raise not_a_number
+            raise _not_a_number(text)
         if not written.digits:
             if not self.accounting:
-                raise not_a_number
+                raise _not_a_number(text)
             return Numeral(0.0, currency=written.currency)
 
         mark = self._mark_in(written, text)
@@ -190,7 +196,7 @@ class Notation(NamedTuple):
             whole = re.sub("[^0-9]", "", whole)
         plain = _PLAIN.fullmatch(f"{whole}.{decimals}" if has_mark else whole)
         if plain is None or _OTHER_MARK[mark] in whole + decimals:
-            raise not_a_number
+            raise _not_a_number(text)
 
         value = -float(plain[0]) if written.negative else float(plain[0])
         places = len(plain["decimals"] or "") - int(plain["exponent"] or 0)

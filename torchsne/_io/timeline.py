@@ -52,14 +52,13 @@ class Timeline(NamedTuple):
 def _check_ids(table: Table, times: Int[Array, "n"]) -> None:
     """Two episodes whose long ids were rounded to one would pass for a repeat, or for a conflict."""
     ids = table["episode"]
-    if ids.cells.dtype.kind in "iu":
-        return
-    order = np.argsort(times, kind="stable")
-    repeated = order[1:][np.diff(times[order]) == 0]
-    if len(repeated) and ids.lost_digits(repeated[-1]):
+    rounded = np.flatnonzero(ids.lost_digits())
+    rounded = rounded[np.argsort(times[rounded], kind="stable")]
+    repeated = rounded[1:][np.diff(times[rounded]) == 0]
+    if len(repeated):
         raise ids.error(
-            repeated[-1],
-            f"the id {ids.shown(repeated[-1])} has lost its last digits, so episodes cannot be told apart. "
+            repeated[0],
+            f"the id {ids.shown(repeated[0])} has lost its last digits, so episodes cannot be told apart. "
             "Store the ids as text or as integers.",
         )
 

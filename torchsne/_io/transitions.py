@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Bool, Float, Int
 
-from torchsne._arrays import Array
+from torchsne._arrays import SUM_TOLERANCE, Array
 from torchsne._equilibrium.stages import layout_of
 from torchsne._errors import InputError
 from torchsne._io.cases import Cases, cases_in
@@ -34,9 +34,9 @@ def _needed(cases: Cases, payoffs: PayoffsTable) -> Bool[Array, "cases"]:
     """The cases that have payoffs, and so need transitions. A row for any other case is an error."""
     if payoffs.available is None:
         return np.ones(cases.size, np.bool_)
-    offered = cases.layout.joint(payoffs.available).reshape(-1, *cases.shape[1:])
+    offered: Array = cases.layout.joint(payoffs.available).reshape(-1, *cases.shape[1:])
     if len(offered) != cases.num_steps:
-        offered = offered.any(0)
+        offered = np.any(offered, 0, keepdims=True)
     needed = np.broadcast_to(offered, cases.shape).ravel()
     if not needed[cases.flat].all():
         raise cases.table.error(
@@ -81,6 +81,7 @@ def _chances(cases: Cases, targets: Int[Array, "n"], needed: Bool[Array, "cases"
 
     totals = np.where(count_once, once.total, all_rows.total)
     report_rescaling(table.name, totals[needed])
+    totals[np.abs(totals - 1) <= SUM_TOLERANCE] = 1  # The game itself removes so small an error.
     return np.where(repeats & count_once[cases.flat], 0.0, written.values) / totals[cases.flat]
 
 
@@ -94,7 +95,7 @@ def _resting_places(cases: Cases, payoffs: PayoffsTable, ended: Bool[Array, "n"]
         return None
     targets = states_in(cases.table, "next_state", states, of="the payoffs")
     sources = cases.flat // cases.layout.cells % len(states)
-    at_rest = ~payoffs.rewards.swapaxes(0, 1).reshape(len(states), -1).any(1)
+    at_rest = np.array([not rewards.any() for rewards in payoffs.rewards.swapaxes(0, 1)])
     at_rest[sources[sources != targets]] = False
     return targets if at_rest[targets[ended]].all() else None
 
