@@ -7,6 +7,8 @@ from typing import IO
 from xml.etree import ElementTree
 
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 
 from torchsne._errors import InputError
 from torchsne._io.formats.cells import MAX_SHEET_ROWS
@@ -55,6 +57,11 @@ def _check_workbook(frame: pd.DataFrame, path: Location) -> None:
         raise InputError(f"{path} has {lost}, which writing would erase. Choose another file.")
 
 
+def _write_parquet(frame: pd.DataFrame, file: IO[bytes]) -> None:
+    # pandas cannot read back its own note of a list column's type, so the notes are left out.
+    pq.write_table(pa.Table.from_pandas(frame, preserve_index=False).replace_schema_metadata(), file)
+
+
 def _write_workbook(frame: pd.DataFrame, file: IO[bytes]) -> None:
     with pd.ExcelWriter(file, engine="openpyxl") as writer:
         frame.to_excel(writer, index=False)
@@ -77,7 +84,7 @@ def write_frame(frame: pd.DataFrame, path: Location) -> None:
         _check_workbook(frame, path)
     with replacing(path) as file:
         if suffix == ".parquet":
-            frame.to_parquet(file, index=False)
+            _write_parquet(frame, file)
         elif suffix == ".xlsx":
             _write_workbook(frame, file)
         else:
