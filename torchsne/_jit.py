@@ -16,7 +16,12 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import numba
-from numba.core import caching
+from llvmlite import ir as llvm
+from numba.core import caching, lowering
+from numba.core.compiler import CompilerBase, DefaultPassBuilder
+from numba.core.compiler_machinery import register_pass
+from numba.core.typed_passes import NativeLowering
+from numba.extending import register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -116,3 +121,49 @@ inner = _compiler(_nrt=False)
 
 callback = _compiler()
 """A kernel that calls back into Python, and takes the GIL to do so."""
+
+
+class _LoopHints(llvm.MDValue):
+    """LLVM's loop metadata: neither unroll nor interleave. By LLVM's rules its first operand is itself."""
+
+    def __init__(self, module: llvm.Module) -> None:
+        no_unrolling = module.add_metadata(["llvm.loop.unroll.disable"])
+        no_interleaving = module.add_metadata(["llvm.loop.interleave.count", llvm.IntType(32)(1)])
+        super().__init__(module, [self, no_unrolling, no_interleaving], name=str(len(module.metadata)))
+
+
+class _ShortLoops(lowering.Lower):
+    def post_lower(self) -> None:
+        super().post_lower()
+        hints = _LoopHints(self.module)
+        for block in self.function.blocks:  # LLVM reads them on the branches that close a loop.
+            if block.is_terminated and block.terminator.opname == "br":
+                block.terminator.set_metadata("llvm.loop", hints)
+
+
+@register_pass(mutates_CFG=True, analysis_only=False)
+class _LowerShortLoops(NativeLowering):
+    _name = f"torchsne_short_loops_{id(_ShortLoops)}"  # Numba refuses a name twice, as after a reload.
+    lowering_class = _ShortLoops
+
+
+class _StepCompiler(CompilerBase):
+    """Numba's own pipeline, with the hints on each loop."""
+
+    def define_pipelines(self) -> list[Any]:
+        pipeline = DefaultPassBuilder.define_nopython_pipeline(self.state)
+        pipeline.passes = [
+            (_LowerShortLoops if stage is NativeLowering else stage, text) for stage, text in pipeline.passes
+        ]
+        pipeline.finalize()
+        return [pipeline]
+
+
+def step(function: F) -> F:
+    """A step of a kernel: inlined where a kernel calls it, and plain Python anywhere else.
+
+    It allocates nothing. Its loops are vectorised but not unrolled: in loops of ten or so turns, unrolled
+    code spends longer on choosing a path than it saves.
+    """
+    options = {"_nrt": False, "error_model": "numpy", "forceinline": True, "no_cfunc_wrapper": True}
+    return register_jitable(pipeline_class=_StepCompiler, **options)(function)

@@ -1,68 +1,130 @@
 """The one LP behind every solver here: maximise c·x over distributions x with x·G >= 0.
 
-The best pure choice is a dual feasible basis, so the dual simplex method needs no first phase, and its
-objective only falls: it can stop once it is under a floor. Only the rows of the basic x are kept, and the
-constraints are evaluated from the original data. Every outcome is checked against a certificate.
+The best pure choice is a dual feasible basis, so the dual simplex method (Lemke, 1954) needs no first phase,
+and its objective only falls: it can stop once it is under a floor. `pivots.py` has the steps of a pivot.
+Every outcome is checked against a certificate.
 """
 
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numba
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from torchsne._arrays import Array
-from torchsne._equilibrium import highs
-from torchsne._jit import callback, inner, kernel
+from torchsne._equilibrium import highs, pivots
+from torchsne._equilibrium.pivots import NONE, Basis, Program
+from torchsne._jit import callback, inner, kernel, step
 
-OPTIMAL, BELOW_FLOOR, INFEASIBLE, FAILED = range(4)
+OPTIMAL, BELOW_FLOOR, INFEASIBLE, FAILED, STOPPED = range(5)
 
-_FEASIBLE = 1e-11  # A constraint may be short by this share of its terms.
-_PIVOT = 1e-10  # The least pivot, in a row scaled to 1.
-_TIE = 1 + 1e-9  # Choices this close go to the first, so that rescaling a game doesn't change them.
 _CHECK = 1e-9  # The relative error that a certificate may have.
+_ROUNDING = 1e-14  # And this share of the objective's size.
+_PROGRESS = 1e-3  # A pivot that gains under this share of that error has stalled.
+_NO_MASS = 1e-15  # A smaller probability is 0.
 
-# The rows of the two scratch arrays. The primal and the dual solution are the outputs.
-PRIMAL, DUAL, _LEVEL, _COST, _ROW, _SCALE, _SLACK = range(7)
-_BASIC, _NONBASIC, _ACTIVE = range(3)
+# The rows of the two scratch arrays: the primal and the dual solution, then the fields of a `Basis`.
+PRIMAL, DUAL, _LEVEL, _COST, _SCALE, _EXEMPT, _SLACK, _ROW, _SPARE, _FLOAT_ROWS = range(10)
+_BASIC, _NONBASIC, _LABEL_ROWS = range(3)
 
-Floats: TypeAlias = Float[Array, "7 size"]
-Labels: TypeAlias = Int[Array, "3 size"]
+Floats: TypeAlias = Float[Array, "9 size"]
+Labels: TypeAlias = Int[Array, "2 size"]
 Tableau: TypeAlias = Float[Array, "basic n"]
+
+
+class Brake(NamedTuple):
+    """Two ways to end a long solve early."""
+
+    stop: Bool[Array, "1"]
+    """Another thread may set it."""
+    work: Float[Array, "1"]
+    """How many more matrix entries may be visited. Unlike a time limit, it gives the same result each run."""
 
 
 @kernel
 def workspace(n: int, m: int) -> tuple[Floats, Labels, Tableau]:
     """Scratch space for LPs of up to `n` variables and `m` constraints."""
-    size = max(n, m) + 1
-    return np.zeros((7, size)), np.zeros((3, size), np.int64), np.zeros((min(n, m + 1) + 1, n))
+    size = (n if n > m else m) + 1
+    basics = n if n <= m else m + 1
+    f = np.empty((_FLOAT_ROWS, size), np.float64)
+    labels = np.empty((_LABEL_ROWS, size), np.int64)
+    tableau = np.empty((basics + 1, n), np.float64)
+    return f, labels, tableau
 
 
-@inner
-def _certified_bound(
-    c: Float[Array, "n"], rows: Float[Array, "n m"], n: int, weight: float, f: Floats, labels: Labels
+@step
+def _start(lp: Program, basis: Basis) -> tuple[float, float]:
+    """Set up the basis of the best pure choice. Returns its objective and the error allowed in objectives."""
+    best = 0
+    objective = lp.c[0]
+    least = lp.c[0]
+    for a in range(1, lp.n):
+        least = lp.c[a] if lp.c[a] < least else least
+        best = a if lp.c[a] > objective else best
+        objective = lp.c[a] if lp.c[a] > objective else objective
+    basis.basic[0] = best
+    basis.level[0] = 1.0
+    for j in range(lp.n - 1):
+        a = j + (j >= best)
+        basis.nonbasic[j] = a
+        basis.cost[j] = lp.c[a] - objective
+        basis.tableau[0, j] = -1.0
+    for i in range(lp.m):
+        basis.exempt[i] = 0.0
+    return objective, _CHECK * (objective - least) + _ROUNDING * abs(objective)
+
+
+@step
+def _dual_bound(
+    lp: Program, basis: Basis, stuck: bool, leaving: int, scale: float, dual: Float[Array, "m"]
 ) -> float:
-    """The largest entry of weight·c + G·dual. With any dual >= 0, it bounds weight·c·x if x is feasible."""
-    for a in range(n):
-        f[_ROW, a] = weight * c[a]
-    for j in range(n):  # Place n - 1 holds a constraint that could not be met, or no label.
-        i = labels[_NONBASIC, j] - n
-        if i >= 0:
-            y = f[DUAL, i]
-            for a in range(n):
-                f[_ROW, a] += y * rows[a, i]
+    """Read a dual solution off the costs, and return the largest entry of c + G·dual.
+
+    By weak duality that bounds the optimum, whatever errors the tableau has gathered. If no column could
+    enter, the method is `stuck`, and the leaving row takes the place of the objective. A negative bound then
+    proves that no distribution is feasible (Farkas's lemma).
+    """
+    total = basis.spare
+    prices = basis.row if stuck else basis.cost
+    for a in range(lp.n):
+        if not stuck:
+            total[a] = lp.c[a]
+        else:
+            total[a] = scale * lp.rows[a, leaving - lp.n] if leaving >= lp.n else 0.0
+    for i in range(lp.m):
+        dual[i] = 0.0
+    for j in range(lp.n - 1):
+        i = basis.nonbasic[j] - lp.n
+        if i >= 0 and prices[j] < 0:
+            multiplier = -prices[j] * basis.scale[j]
+            dual[i] = multiplier
+            for a in range(lp.n):
+                total[a] += multiplier * lp.rows[a, i]
     bound = -np.inf
-    for a in range(n):
-        bound = max(bound, f[_ROW, a])
+    for a in range(lp.n):
+        bound = total[a] if total[a] > bound else bound
     return bound
 
 
-@inner
-def _tolerance(rows: Float[Array, "n m"], i: int, basics: int, f: Floats, labels: Labels) -> float:
+@step
+def _read_primal(lp: Program, basis: Basis, size: int, primal: Float[Array, "n"]) -> float:
+    """Write the basis's distribution. Returns its objective, or NaN if it is not feasible after all."""
+    for i in range(lp.m):
+        short = -basis.slack[i] - lp.noise
+        if short > 0 and basis.exempt[i] > 0 and short > _CHECK * pivots.size_of_terms(lp, basis, size, i):
+            return np.nan
     total = 0.0
-    for k in range(basics):
-        total += (abs(f[_LEVEL, k]) + 1e-3) * abs(rows[labels[_BASIC, k], i])
-    return total
+    for k in range(size):
+        total += basis.level[k] if basis.level[k] > _NO_MASS else 0.0
+    for a in range(lp.n):
+        primal[a] = 0.0
+    value = 0.0
+    for k in range(size):
+        if basis.level[k] > _NO_MASS:
+            a = basis.basic[k]
+            primal[a] = basis.level[k] / total
+            value += primal[a] * lp.c[a]
+    return value if abs(total - 1) <= _CHECK else np.nan
 
 
 @inner
@@ -76,180 +138,122 @@ def dual_simplex(
     f: Floats,
     labels: Labels,
     tableau: Tableau,
+    brake: Brake | None = None,
 ) -> tuple[int, float]:
     """Solve the LP in the first `n` variables and `m` constraints of `c` and `rows`.
 
     `noise` is the rounding error in the entries of `rows`. Returns the status with the optimum, or with a
-    proven upper bound for BELOW_FLOOR. For OPTIMAL the solutions are in `f[PRIMAL]` and `f[DUAL]`.
-    """
-    start, least, objective = 0, c[0], c[0]
-    for a in range(1, n):
-        least = min(least, c[a])
-        if c[a] > objective:
-            start, objective = a, c[a]
-    allowed_error = _CHECK * (objective - least) + 1e-14 * abs(objective)
-    columns, basics = n - 1, 1
-    labels[_BASIC, 0], f[_LEVEL, 0] = start, 1.0
-    for j in range(columns):
-        a = j + (j >= start)
-        labels[_NONBASIC, j], f[_COST, j], tableau[0, j] = a, c[a] - objective, -1.0
-    labels[_NONBASIC, columns] = -1
-    for i in range(m):
-        labels[_ACTIVE, i], f[DUAL, i] = 0, 0.0
+    proven upper bound for BELOW_FLOOR and STOPPED. For OPTIMAL, `f[PRIMAL]` and `f[DUAL]` are the solutions.
 
-    status, stalled = FAILED, 0
-    for _ in range(200 + 40 * (n + m)):
+    In the loop no cost is positive, so `objective` bounds the optimum from above. Each pivot mends a negative
+    probability or a violated constraint, and the basis is optimal once there is none.
+    """
+    lp = Program(c, rows, n, m, noise)
+    basis = Basis(
+        basic=labels[_BASIC],
+        level=f[_LEVEL],
+        tableau=tableau,
+        nonbasic=labels[_NONBASIC],
+        cost=f[_COST],
+        scale=f[_SCALE],
+        exempt=f[_EXEMPT],
+        slack=f[_SLACK],
+        row=f[_ROW],
+        spare=f[_SPARE],
+    )
+    objective, allowed_error = _start(lp, basis)
+    size = 1
+    stalled = 0
+    leaving = NONE
+    scale = 1.0
+    status = FAILED
+    most_pivots = 200 + 40 * (n + m)
+    patience = 20 + 2 * (n + m)
+    for _ in range(most_pivots):
         if objective <= floor:
             status = BELOW_FLOOR
             break
-        bland = stalled > 20 + 2 * (n + m)  # Bland's rule, least label first, cannot cycle.
+        if brake is not None:
+            brake.work[0] -= (size + 1) * (2 * n + m)
+            if brake.stop[0] or brake.work[0] < 0:
+                status = STOPPED
+                break
+        bland = stalled > patience  # Bland's rule, least label first, cannot cycle.
 
-        # What leaves the basis: a negative probability, or else the most violated constraint.
-        leaving, place, level, scale = -1, -1, 0.0, 1.0
-        for k in range(basics):
-            if f[_LEVEL, k] < -1e-13 and (
-                leaving < 0 or (labels[_BASIC, k] < leaving if bland else f[_LEVEL, k] < level * _TIE)
-            ):
-                leaving, place, level = labels[_BASIC, k], k, f[_LEVEL, k]
-        if leaving >= 0:
-            for j in range(columns):
-                f[_ROW, j] = tableau[place, j]
+        place = pivots.negative_row(basis, size, bland)
+        if place != NONE:
+            leaving = basis.basic[place]
+            scale = 1.0
+            level = basis.level[place]
+            pivots.take_row(basis, size, n - 1, place)
+            size -= 1
         else:
-            for i in range(m):
-                f[_SLACK, i] = 0.0
-            for k in range(basics):
-                a, weight = labels[_BASIC, k], f[_LEVEL, k]
-                for i in range(m):
-                    f[_SLACK, i] += weight * rows[a, i]
-            level = -noise
-            for i in range(m):
-                if (
-                    f[_SLACK, i] < level * _TIE
-                    and not labels[_ACTIVE, i]
-                    and f[_SLACK, i] < -noise - _FEASIBLE * _tolerance(rows, i, basics, f, labels)
-                ):
-                    leaving, level = n + i, f[_SLACK, i]
-                    if bland:
-                        break
-            if leaving < 0:
+            constraint = pivots.violated_constraint(lp, basis, size, bland)
+            if constraint == NONE:
                 status = OPTIMAL
                 break
-            i = leaving - n
-            largest = 0.0
-            for a in range(n):
-                largest = max(largest, abs(rows[a, i]))
-            scale = 1.0 / largest
-            level *= scale
-            for j in range(columns):
-                a = labels[_NONBASIC, j]
-                f[_ROW, j] = rows[a, i] * scale if a < n else 0.0
-            for k in range(basics):
-                weight = rows[labels[_BASIC, k], i] * scale
-                for j in range(columns):
-                    f[_ROW, j] += weight * tableau[k, j]
+            leaving = n + constraint
+            scale = pivots.take_constraint(lp, basis, size, constraint)
+            level = basis.slack[constraint] * scale
 
-        # What enters: the least ratio of cost to pivot, and on a tie the larger pivot.
-        q, cost, pivot = -1, 1.0, 0.0
-        for j in range(columns):
-            entry = f[_ROW, j]
-            if entry > _PIVOT:
-                mine, theirs = max(-f[_COST, j], 0.0) * pivot, cost * entry
-                if mine * _TIE < theirs or (
-                    mine <= theirs * _TIE
-                    and (labels[_NONBASIC, j] < labels[_NONBASIC, q] if bland else entry > pivot * _TIE)
-                ):
-                    q, cost, pivot = j, max(-f[_COST, j], 0.0), entry
-        if q < 0:  # Then the pivot row is a Farkas certificate.
-            for j in range(columns):
-                if labels[_NONBASIC, j] >= n:
-                    f[DUAL, labels[_NONBASIC, j] - n] = max(-f[_ROW, j], 0.0) * f[_SCALE, j]
-            if leaving >= n:
-                labels[_NONBASIC, columns], f[DUAL, leaving - n] = leaving, scale
-            proven = _certified_bound(c, rows, n, 0.0, f, labels) < 0
-            return (INFEASIBLE, -np.inf) if proven else (FAILED, np.inf)
+        column = pivots.entering_column(basis, n - 1, bland)
+        if column == NONE:
+            status = INFEASIBLE
+            break
+        size, fall = pivots.exchange(lp, basis, size, column, level)
+        basis.nonbasic[column] = leaving
+        basis.scale[column] = scale
+        objective -= fall
+        stalled = stalled + 1 if fall <= _PROGRESS * allowed_error else 0
 
-        inverse = 1.0 / pivot
-        step = -level * inverse
-        for j in range(columns):
-            f[_ROW, j] *= -inverse
-        f[_ROW, q] = inverse
-        if place >= 0:
-            basics -= 1
-            labels[_BASIC, place], f[_LEVEL, place] = labels[_BASIC, basics], f[_LEVEL, basics]
-            for j in range(columns):
-                tableau[place, j] = tableau[basics, j]
-        else:
-            labels[_ACTIVE, leaving - n] = 1
-        for k in range(basics):
-            weight, tableau[k, q] = tableau[k, q], 0.0
-            f[_LEVEL, k] += weight * step
-            for j in range(columns):
-                tableau[k, j] += weight * f[_ROW, j]
-        f[_COST, q] = 0.0
-        for j in range(columns):
-            # A cost that cancels to rounding error is zero, in whatever unit the payoffs come.
-            updated = f[_COST, j] - cost * f[_ROW, j]
-            f[_COST, j] = updated if updated < 1e-13 * f[_COST, j] else 0.0
-        objective -= cost * step
-        stalled = stalled + 1 if cost * step <= 1e-3 * allowed_error else 0
-        entering = labels[_NONBASIC, q]
-        if entering < n:
-            labels[_BASIC, basics], f[_LEVEL, basics] = entering, step
-            for j in range(columns):
-                tableau[basics, j] = f[_ROW, j]
-            basics += 1
-        else:
-            labels[_ACTIVE, entering - n] = 0
-        labels[_NONBASIC, q], f[_SCALE, q] = leaving, scale
-    if status == FAILED:
-        return FAILED, np.inf
-
-    for j in range(columns):
-        i = labels[_NONBASIC, j] - n
-        if i >= 0:
-            f[DUAL, i] = -f[_COST, j] * f[_SCALE, j]
-            short = -f[_SLACK, i] - noise
-            if status == OPTIMAL and short > _CHECK * _tolerance(rows, i, basics, f, labels):
-                return FAILED, np.inf
-    bound = _certified_bound(c, rows, n, 1.0, f, labels)
-    if status == BELOW_FLOOR:
-        return (BELOW_FLOOR, bound) if bound <= floor + allowed_error else (FAILED, np.inf)
-    total, value = 0.0, 0.0
-    for a in range(n):
-        f[PRIMAL, a] = 0.0
-    for k in range(basics):
-        total += f[_LEVEL, k] if f[_LEVEL, k] > 1e-15 else 0.0
-    for k in range(basics):
-        if f[_LEVEL, k] > 1e-15:
-            a = labels[_BASIC, k]
-            f[PRIMAL, a] = f[_LEVEL, k] / total
-            value += f[PRIMAL, a] * c[a]
-    if abs(total - 1) <= _CHECK and bound <= value + allowed_error:
-        return OPTIMAL, value
+    bound = _dual_bound(lp, basis, status == INFEASIBLE, leaving, scale, f[DUAL])
+    if status == OPTIMAL:
+        value = _read_primal(lp, basis, size, f[PRIMAL])
+        if bound <= value + allowed_error:
+            return OPTIMAL, value
+    elif status == INFEASIBLE and bound < 0:
+        return INFEASIBLE, -np.inf
+    elif status == STOPPED or (status == BELOW_FLOOR and bound <= floor + allowed_error):
+        return status, bound
     return FAILED, np.inf
 
 
 @callback
 def on_highs(c: Float[Array, "n"], rows: Float[Array, "n m"], n: int, m: int, f: Floats) -> float:
+    """The optimum by HiGHS, or minus infinity, with the solutions where `dual_simplex` leaves them."""
     with numba.objmode(value="float64"):
         value = highs.maximise(c[:n], rows[:n, :m], f[PRIMAL, :n], f[DUAL, :m])
     return value  # noqa: RET504
 
 
 @kernel
+def _maximise_each(
+    c: Float[Array, "lps n"],
+    rows: Float[Array, "lps n m"],
+    value: Float[Array, "lps"],
+    primal: Float[Array, "lps n"],
+    dual: Float[Array, "lps m"],
+) -> None:
+    count, n, m = rows.shape
+    f, labels, tableau = workspace(n, m)
+    for k in range(count):
+        status, value[k] = dual_simplex(c[k], rows[k], n, m, -np.inf, 0.0, f, labels, tableau)
+        if status == OPTIMAL:
+            for a in range(n):
+                primal[k, a] = f[PRIMAL, a]
+            for i in range(m):
+                dual[k, i] = f[DUAL, i]
+
+
 def maximise_each(
     c: Float[Array, "lps n"], rows: Float[Array, "lps n m"]
 ) -> tuple[Float[Array, "lps"], Float[Array, "lps n"], Float[Array, "lps m"]]:
     """The optimum (minus infinity if infeasible), primal and dual solution of each LP."""
     count, n, m = rows.shape
-    f, labels, tableau = workspace(n, m)
-    value, primal, dual = np.empty(count), np.zeros((count, n)), np.zeros((count, m))
-    for k in range(count):
-        status, value[k] = dual_simplex(c[k], rows[k], n, m, -np.inf, 0.0, f, labels, tableau)
-        if status == FAILED:
-            value[k] = on_highs(c[k], rows[k], n, m, f)
-        for a in range(n):
-            primal[k, a] = f[PRIMAL, a]
-        for i in range(m):
-            dual[k, i] = f[DUAL, i]
+    value = np.empty(count)
+    primal = np.zeros((count, n))
+    dual = np.zeros((count, m))
+    _maximise_each(c, rows, value, primal, dual)
+    for k in np.flatnonzero(value == np.inf):  # The kernel failed its check.
+        value[k] = highs.maximise(c[k], rows[k], primal[k], dual[k])
     return value, primal, dual

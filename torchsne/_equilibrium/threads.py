@@ -13,14 +13,22 @@ from torchsne._arrays import Array
 Stop: TypeAlias = Bool[Array, "1"]
 """A flag that a kernel polls. Once it is set, the kernel's results are no longer wanted."""
 
+NEVER: Stop = np.zeros(1, np.bool_)
+"""The flag for work that is too short to stop. Nobody sets it."""
+
 _WORK_PER_TASK = 2**18
 """In payoff cells of the matrix solver: several milliseconds, which repays a thread's start."""
+
+
+def is_one_task(games: int, work_per_game: int) -> bool:
+    """Whether the batch is too small to be worth a thread."""
+    return games * work_per_game <= _WORK_PER_TASK
 
 
 def over_games(solve: Callable[[slice, Stop], None], games: int, work_per_game: int) -> None:
     """Call `solve` on slices that cover the batch. It must release the GIL, and write its own results."""
     stop = np.zeros(1, np.bool_)
-    if games * work_per_game <= _WORK_PER_TASK:
+    if is_one_task(games, work_per_game):
         solve(slice(0, games), stop)
         return
     size = max(1, _WORK_PER_TASK // work_per_game)
