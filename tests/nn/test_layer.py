@@ -1,4 +1,5 @@
 import copy
+import signal
 
 import numpy as np
 import pytest
@@ -6,6 +7,8 @@ import torch
 
 import torchsne
 from scripts.examples import subsidy
+from torchsne._equilibrium.pure import solve_pure
+from torchsne._equilibrium.solve import as_payoffs
 from torchsne.nn import StackelbergLayer, _layer
 
 
@@ -84,6 +87,63 @@ def test_the_trainers_reach_the_same_values_on_it():
     assert ours.pessimistic_value == pytest.approx(exact.pessimistic_value, abs=1e-6)
     ours, exact = (torchsne.train_online(game, 3, solver=solver) for solver in ("cvxpylayers", "simplex"))
     np.testing.assert_allclose(ours.policy.values, exact.policy.values, atol=1e-6)
+
+
+@pytest.fixture
+def lowered(monkeypatch):
+    """Makes cvxpylayers return its answers moved a little toward the uniform mix, and lists its calls."""
+    from cvxpylayers.torch import CvxpyLayer
+
+    calls = []
+    forward = CvxpyLayer.forward
+
+    def spy(self, *parameters, **options):
+        calls.append(options["solver_args"]["solve_method"])
+        x, *duals = forward(self, *parameters, **options)
+        return x + 1e-7 * (1 / x.shape[1] - x), *duals
+
+    monkeypatch.setattr(CvxpyLayer, "forward", spy)
+    return calls
+
+
+def test_the_trainers_take_their_values_from_cvxpylayers(lowered):
+    game = torchsne.games.chain(states=3, horizon=3)
+    data = torchsne.collect(game, episodes=50)
+    exact = torchsne.train_offline(game, data).policy.values
+    assert not lowered
+    ours = torchsne.train_offline(game, data, solver="cvxpylayers").policy.values
+    assert 1e-9 < (ours - exact).abs().max() < 1e-5
+    lowered.clear()
+    torchsne.train_online(game, 3, solver="cvxpylayers")
+    assert lowered
+
+
+@pytest.mark.parametrize("smoothing", [0.0, 0.1])
+def test_only_the_default_back_end_runs_cvxpylayers(lowered, smoothing):
+    StackelbergLayer(smoothing, "native")(*games(2, 3, 3))
+    assert not lowered
+    StackelbergLayer(smoothing)(*games(2, 3, 3))
+    assert lowered == ["Clarabel"]  # SCS would catch Ctrl-C.
+
+
+def test_ctrl_c_during_a_solve_gets_through(monkeypatch):
+    import clarabel
+
+    monkeypatch.setattr(clarabel, "DefaultSolver", lambda *_: signal.default_int_handler(signal.SIGINT, None))
+    with pytest.raises(KeyboardInterrupt):
+        StackelbergLayer(0.1)(*games(2, 3, 3))
+
+
+@pytest.mark.parametrize("shape", [(4, 3), (3, 3, 2)])
+def test_confirming_respects_masks(shape):
+    players = len(shape)
+    payoffs = games(players, 30, *shape)
+    payoffs[2:] = payoffs[1]
+    masks = [(games(30, size, seed=size) > 0) | (torch.arange(size) == 1) for size in shape]
+    checked = as_payoffs(payoffs[0], list(payoffs[1:]), masks)
+    exact = solve_pure(checked.leader, checked.stages)
+    confirmed = _layer.confirm_on_layer(checked.leader, checked.stages, exact._replace(value=np.zeros(30)))
+    np.testing.assert_allclose(confirmed.value, exact.value, atol=1e-7)
 
 
 def test_the_subsidy_example_matches_the_grid():

@@ -78,31 +78,35 @@ def _fill_objective(leader: Float[Array, "A J"], smoothing: float, programs: Pro
 
 
 @inner
-def _fill_row(follower: Float[Array, "A J"], size: float, programs: Programs, g: int, i: int) -> None:
-    """Row `i` of game `g`, for a follower whose payoffs are at most `size` from zero."""
-    response = programs.response[g]
-    deviation = programs.deviations[g, i]
-    rows = programs.rows
+def _fill_row(
+    obeying: Float[Array, "A"],
+    deviating: Float[Array, "A"],
+    vertex: Float[Array, "A"],
+    row: Float[Array, "A"],
+) -> float:
+    """The row for two columns of a follower's payoffs. Returns its factor."""
+    size = 0.0
     largest = 0.0
     slack = 0.0
-    for a in range(len(follower)):
-        loss = follower[a, response] - follower[a, deviation]
-        if abs(loss) <= _ROUNDING * abs(follower[a, response]):
+    for a in range(len(row)):
+        loss = obeying[a] - deviating[a]
+        if abs(loss) <= _ROUNDING * abs(obeying[a]):
             loss = 0.0
-        rows[g, a, i] = loss
+        row[a] = loss
+        size = max(size, abs(obeying[a]))
         largest = max(largest, abs(loss))
-        slack += programs.vertex[g, a] * loss
+        slack += vertex[a] * loss
 
     if largest <= max(_ROUNDING * size, 1e-300):
-        programs.factors[g, i] = 0.0
-        for a in range(len(follower)):
-            rows[g, a, i] = 1.0
-        return
+        for a in range(len(row)):
+            row[a] = 1.0
+        return 0.0
     # The exact solver forgives a shortfall of rounding size. So must the row, or nothing may be feasible.
     shortfall = max(-slack, 0.0)
-    programs.factors[g, i] = 1.0 / largest
-    for a in range(len(follower)):
-        rows[g, a, i] = (rows[g, a, i] + shortfall) * programs.factors[g, i]
+    factor = 1.0 / largest
+    for a in range(len(row)):
+        row[a] = (row[a] + shortfall) * factor
+    return factor
 
 
 @kernel
@@ -112,6 +116,7 @@ def _fill_programs(
     strategies: Float[Array, "n T"],
     offsets: Int[Array, "2+N"],
     strides: Int[Array, "1+N"],
+    deviator: Int[Array, "m"],
     smoothing: float,
     programs: Programs,
 ) -> None:
@@ -129,19 +134,19 @@ def _fill_programs(
         programs.response[g] = response
         _fill_objective(leader[g], smoothing, programs, g)
 
-        i = 0
-        for follower in range(count):
-            size = 0.0
-            for a in range(actions):
-                size = max(size, abs(followers[g, follower, a, response]))
-            for action in range(offsets[2 + follower] - offsets[1 + follower]):
-                if action != played[follower]:
-                    programs.deviations[g, i] = response + (action - played[follower]) * strides[1 + follower]
-                    _fill_row(followers[g, follower], size, programs, g, i)
-                    i += 1
-        if profiles == 1:
-            programs.deviations[g, 0] = response
-            _fill_row(followers[g, 0], 0.0, programs, g, 0)
+        for i in range(len(deviator)):
+            follower = deviator[i]
+            if i == 0 or follower != deviator[i - 1]:
+                alternative = 0
+            # The alternatives are the follower's actions in order, less the one that it plays.
+            action = alternative + (alternative >= played[follower] and profiles > 1)
+            deviation = response + (action - played[follower]) * strides[1 + follower]
+            programs.deviations[g, i] = deviation
+            table = followers[g, follower]
+            programs.factors[g, i] = _fill_row(
+                table[:, response], table[:, deviation], programs.vertex[g], programs.rows[g, :, i]
+            )
+            alternative += 1
 
 
 def programs_of(
@@ -161,7 +166,16 @@ def programs_of(
         response=np.empty(games, np.int64),
         deviations=np.empty((games, constraints), np.int64),
     )
-    _fill_programs(leader, stages.followers, strategies, layout.offsets, layout.strides, smoothing, programs)
+    _fill_programs(
+        leader,
+        stages.followers,
+        strategies,
+        layout.offsets,
+        layout.strides,
+        deviators(layout),
+        smoothing,
+        programs,
+    )
     return programs
 
 
@@ -210,6 +224,8 @@ def _regress(
                 rank = k + 1
                 for a in range(actions):
                     basis[k, a] += mix[k, i] * rows[a, i]
+        if rank <= k:
+            break
         centre(basis[k], x)
     for i in range(constraints):
         slopes[i] = 0.0
@@ -241,6 +257,7 @@ def _pull_back(
     """
     _, actions, constraints = programs.rows.shape
     residual = np.empty(actions)
+    on_objective = np.empty(actions)
     slopes = np.empty(constraints)
     basis = np.empty((optima.mix.shape[1], actions))
     for g in range(start, end):
@@ -258,13 +275,15 @@ def _pull_back(
             residual[a] = on_commitment[g, a] + on_scaled_value * reduced_cost
         _regress(residual, rows, optima.mix[g], x, basis, slopes)
 
+        sharpness = 1.0 / optima.weight[g] if optima.weight[g] > 0 else 0.0
         for a in range(actions):
-            on_objective = on_scaled_value * x[a]
-            if optima.weight[g] > 0:
-                on_objective += x[a] * residual[a] / optima.weight[g]
-            gradients[0, g, a, response] = on_objective / programs.unit[g]
-            for i in range(constraints):
-                on_loss = (duals[i] * on_objective - slopes[i] * x[a]) * programs.factors[g, i]
+            on_objective[a] = x[a] * (on_scaled_value + residual[a] * sharpness)
+            gradients[0, g, a, response] = on_objective[a] / programs.unit[g]
+        for i in range(constraints):
+            if duals[i] == 0 and slopes[i] == 0:
+                continue
+            for a in range(actions):
+                on_loss = (duals[i] * on_objective[a] - slopes[i] * x[a]) * programs.factors[g, i]
                 gradients[1 + deviator[i], g, a, response] += on_loss
                 gradients[1 + deviator[i], g, a, programs.deviations[g, i]] -= on_loss
 

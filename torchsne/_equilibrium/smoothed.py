@@ -40,6 +40,7 @@ class _Search(NamedTuple):
     slack: Float[Array, "m"]
     size: Float[Array, "m"]
     """The size of the terms in each slack."""
+    floors: Float[Array, "m"]
     active: Int[Array, "C"]
     basis: Float[Array, "C A"]
     """The active rows, made uncorrelated and of variance 1 under x."""
@@ -54,21 +55,30 @@ class _Search(NamedTuple):
 
 
 @inner
+def _find_floors(rows: Float[Array, "A m"], floors: Float[Array, "m"]) -> None:
+    """Where a row forces entries of x to zero, its terms vanish too. Its smallest entry is then its size."""
+    actions, constraints = rows.shape
+    for i in range(constraints):
+        smallest = 1.0
+        for a in range(actions):
+            entry = abs(rows[a, i])
+            smallest = min(smallest, entry if entry > 0 else 1.0)
+        floors[i] = max(smallest, _TOLERANCE)
+
+
+@inner
 def _measure(rows: Float[Array, "A m"], search: _Search) -> None:
     """Each row's slack and size under x."""
     actions, constraints = rows.shape
     for i in range(constraints):
         slack = 0.0
-        size = 0.0
-        smallest = 1.0
+        size = search.floors[i]
         for a in range(actions):
-            slack += search.x[a] * rows[a, i]
-            size += search.x[a] * abs(rows[a, i])
-            if rows[a, i] != 0:
-                smallest = min(smallest, abs(rows[a, i]))
+            term = search.x[a] * rows[a, i]
+            slack += term
+            size += abs(term)
         search.slack[i] = slack
-        # Where a row forces entries of x to zero, its terms vanish too. Its smallest entry is then the scale.
-        search.size[i] = size + max(smallest, _TOLERANCE)
+        search.size[i] = size
 
 
 @inner
@@ -185,10 +195,10 @@ def _advance(search: _Search, count: int, descent: float) -> int:
 
 
 @inner
-def _is_active(search: _Search, count: int, i: int) -> bool:
+def _is_among(active: Int[Array, "C"], count: int, i: int) -> bool:
     found = False
     for k in range(count):
-        found |= search.active[k] == i
+        found |= active[k] == i
     return found
 
 
@@ -214,7 +224,7 @@ def _descend(rows: Float[Array, "A m"], search: _Search, count: int, stop: Stop)
         for i in range(constraints):
             if not math.isfinite(search.slack[i]):
                 return -1
-            if -search.slack[i] > violation * search.size[i] and not _is_active(search, count, i):
+            if -search.slack[i] > violation * search.size[i] and not _is_among(search.active, count, i):
                 worst = i
                 violation = -search.slack[i] / search.size[i]
         if violation <= _TOLERANCE:
@@ -331,6 +341,7 @@ def _solve_games(
         multipliers=np.empty(constraints),
         slack=np.empty(constraints),
         size=np.empty(constraints),
+        floors=np.empty(constraints),
         active=np.empty(capacity, np.int64),
         basis=np.empty((capacity, actions)),
         mix=np.empty((capacity, capacity)),
@@ -342,6 +353,7 @@ def _solve_games(
     for g in range(start, end):
         rows = programs.rows[g]
         duals = optima.duals[g]
+        _find_floors(rows, search.floors)
         if smoothing == 0:
             _store_mix(rows, search, _stand_on_vertex(duals, programs, g, search), optima.mix[g])
         else:
