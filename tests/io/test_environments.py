@@ -179,3 +179,32 @@ def test_random_moves_with_sure_rewards_are_replayed_and_global_generators_kept(
     after_features = torch.get_rng_state()
     assert game.rewards(0, game.initial_states(1, torch.Generator()))[0, 0].tolist() == [[0, 0], [1, 1]]
     assert torch.equal(torch.get_rng_state(), after_features)
+
+
+def test_a_masked_action_is_never_played():
+    game = from_pettingzoo(duel(Floating, info=lambda env: {"action_mask": mask(env)}))
+    start = game.initial_states(1, torch.Generator())
+    assert game.sample_rewards(0, start, torch.tensor([[1, 0]]), torch.Generator()).tolist() == [[0, 0]]
+
+    offers_last = torchsne.TabularGame(
+        torch.zeros(1, 2, 2, 1), [[[[1.0]]]], [1], horizon=1, available=([0, 1], None)
+    )
+    env = torchsne.to_pettingzoo(offers_last)
+    env.reset(seed=0)
+    assert env.step({"leader": 0, "follower": 0})[-1] == {"leader": {"played_instead": 1}, "follower": {}}
+
+
+def test_given_rewards_stop_when_the_episode_does():
+    game = from_pettingzoo(duel(Floating, terminates=1), rewards=lambda step, states: torch.ones(1, 2, 2, 2))
+    start = game.initial_states(1, torch.Generator())
+    after = game.next_states(0, start, torch.tensor([[0, 0]]), torch.Generator())
+    assert game.rewards(0, start).all()
+    assert not game.rewards(1, after).any()
+
+
+def test_what_a_survey_missed():
+    env = Duel()
+    with pytest.warns(UserWarning, match="never tried 9 joint"):
+        game = from_pettingzoo(env, survey=1)
+    env.seen = lambda: 8
+    assert game.names.states[game.initial_states(1, torch.Generator())] == "(unsurveyed)"

@@ -13,6 +13,7 @@ EXACT_PLACES = 15
 _OTHER_MARK = {".": ",", ",": "."}
 _PLAIN = re.compile(r"(?=\.?[0-9])[0-9]*(?:\.(?P<decimals>[0-9]*))?(?:[eE](?P<exponent>[+-]?[0-9]{1,4}))?")
 _UNADORNED = re.compile(r"-?[0-9]+([.,][0-9]+)?")
+_WITH_POINT = re.compile(r"-?[0-9]+\.(?P<decimals>[0-9]+)")
 _FRACTION = re.compile(r"([0-9]{1,15}) ?/ ?([1-9][0-9]{0,14})")
 # Groups of three, or India's groups of two before the last three.
 _GROUPED = {
@@ -68,7 +69,7 @@ def _is_currency(text: str) -> bool:
 
 def take_apart(text: str) -> Written | None:
     """None if what surrounds the digits is not one sign and one currency or percent sign."""
-    if _UNADORNED.fullmatch(text):  # Nearly all are, and a table may have millions.
+    if _UNADORNED.fullmatch(text):
         return Written(text.removeprefix("-"), negative=text.startswith("-"))
     text = label(text).translate(_LOOKALIKES).translate(_FULL_WIDTH).removeprefix("'")
     text = _NO_CENTS.sub("00", text)
@@ -127,6 +128,8 @@ class Habits(NamedTuple):
         groups_thousands = False
         accounting = False
         for text in texts:
+            if "." in examples and _WITH_POINT.fullmatch(text):
+                continue  # It can show nothing new.
             written = take_apart(text)
             if written is None:
                 continue
@@ -179,6 +182,9 @@ class Notation(NamedTuple):
     def read(self, text: str) -> Numeral:
         """The number that `text` spells. Raises NumeralError if it is none, or could be two."""
         text = text.strip()
+        usual = _WITH_POINT.fullmatch(text) if self.mark == "." else None
+        if usual:  # Nearly all are, and a table may have millions.
+            return Numeral(float(text), len(usual["decimals"]))
         fraction = _FRACTION.fullmatch(text)
         if fraction and self.probabilities:
             return Numeral(int(fraction[1]) / int(fraction[2]))
