@@ -80,6 +80,12 @@ def test_a_wrong_answer_of_the_solver_is_an_error(monkeypatch):
         StackelbergLayer()(*games(2, 3, 3))
 
 
+def test_a_feasible_answer_that_is_not_the_best_is_an_error(monkeypatch):
+    monkeypatch.setattr(_layer, "_compiled", lambda *_: lambda c, *_, **__: (0 * c + 0.5,))
+    with pytest.raises(torchsne.SolverError, match="cvxpylayers could not solve"):
+        StackelbergLayer()([[1.0], [2.0]], [[0.0], [0.0]])
+
+
 def test_the_trainers_reach_the_same_values_on_it():
     game = torchsne.games.chain(states=3, horizon=3)
     data = torchsne.collect(game, episodes=50)

@@ -113,6 +113,18 @@ def test_entries_that_underflow_leave_the_gradient_of_the_vertex(smoothing):
     torch.testing.assert_close(*gradients, atol=1e-6, rtol=1e-6)
 
 
+def test_an_indifferent_leader_stays_on_its_binding_constraint():
+    """The follower plays the first column only at the commitment (1/2, 1/2), where the duals are zero."""
+    leader = torch.tensor([[1.0, 0, 0], [1, 0, 0]], dtype=torch.float64)
+    follower = torch.tensor([[0.0, 1, -1], [0, -1, 1]], dtype=torch.float64)
+    tilt = torch.tensor([[0.0, 1, -1], [0, 0, 0]], dtype=torch.float64)  # It keeps the region a point.
+
+    def chance(t):
+        return StackelbergLayer(0, "native")(leader, follower + t * tilt).leader[0]
+
+    assert torch.autograd.gradcheck(chance, torch.zeros((), dtype=torch.float64, requires_grad=True))
+
+
 def test_a_search_that_does_not_converge_is_an_error(monkeypatch):
     solve = smoothed._solve_games
 

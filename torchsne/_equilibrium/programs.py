@@ -14,7 +14,7 @@ from jaxtyping import Float, Int
 from torchsne._arrays import Array
 from torchsne._equilibrium.stages import Layout, Stages
 from torchsne._equilibrium.threads import Stop, over_games
-from torchsne._jit import inner, kernel
+from torchsne._jit import kernel, step
 
 _ROUNDING = 4.5e-16
 """Payoffs closer than this share of their size are equal, as they are to the exact solver."""
@@ -60,7 +60,7 @@ def deviators(layout: Layout) -> Int[Array, "m"]:
     return np.repeat(np.arange(layout.followers), alternatives)
 
 
-@inner
+@step
 def _fill_objective(leader: Float[Array, "A J"], smoothing: float, programs: Programs, g: int) -> None:
     response = programs.response[g]
     top = -np.inf
@@ -77,7 +77,7 @@ def _fill_objective(leader: Float[Array, "A J"], smoothing: float, programs: Pro
     programs.unit[g] = unit
 
 
-@inner
+@step
 def _fill_row(
     obeying: Float[Array, "A"],
     deviating: Float[Array, "A"],
@@ -179,7 +179,7 @@ def programs_of(
     return programs
 
 
-@inner
+@step
 def centre(vector: Float[Array, "A"], x: Float[Array, "A"]) -> float:
     """Subtract the mean under the distribution `x`, and return it."""
     mean = 0.0
@@ -190,7 +190,7 @@ def centre(vector: Float[Array, "A"], x: Float[Array, "A"]) -> float:
     return mean
 
 
-@inner
+@step
 def remove(vector: Float[Array, "A"], direction: Float[Array, "A"], x: Float[Array, "A"]) -> float:
     """Subtract the part along `direction`, whose variance under `x` is 1. Returns their covariance."""
     covariance = 0.0
@@ -201,7 +201,7 @@ def remove(vector: Float[Array, "A"], direction: Float[Array, "A"], x: Float[Arr
     return covariance
 
 
-@inner
+@step
 def _regress(
     target: Float[Array, "A"],
     rows: Float[Array, "A m"],

@@ -4,6 +4,7 @@
 that the derivatives read. That closes the loop: torch differentiates a derivative by this same function.
 """
 
+import inspect
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -170,6 +171,10 @@ class _Commit(torch.autograd.Function):
                 padding = [None] * (max(ranks) - ranks[player])
                 payoffs[player] = payoffs[player].movedim(axis, 0)[:, *padding]
         return _Commit.apply(call, *payoffs), 0
+
+
+# `apply` asks for this signature at every call, and working it out takes a twentieth of a small batch's time.
+_Commit.forward.__signature__ = inspect.signature(_Commit.forward)  # type: ignore[attr-defined]
 
 
 def commit(smoothing: float, backend: Backend, leader: Data, followers: Sequence[Data]) -> Equilibrium:
