@@ -1,6 +1,7 @@
 """Several followers: the solver beside SCIP alone. Run: python -m scripts.benchmarks.followers"""
 
 import time
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -9,49 +10,81 @@ import torchsne
 from scripts.benchmarks.common import duration, seconds, table
 from scripts.benchmarks.peers import arrays_of
 from torchsne._equilibrium import scip
+from torchsne._equilibrium.deadline import Deadline
 from torchsne._equilibrium.stages import layout_of
 
-LIMIT, PROVEN = 10.0, 1e-5
+LIMIT = 10.0
+PROVEN = 1e-5
+LARGE = [(2, 32, 32), (2, 100, 100), (27, 27, 27), (3, 19, 19, 19), (2, 10, 10, 10, 10)]
 
 
-def row(size: int, count: int) -> list[str]:
-    games, ours, theirs, wary = np.random.default_rng(size).random((count, 3, size, size, size)), [], [], []
-    for game in games:
-        began, answer = time.perf_counter(), torchsne.solve(*game, time_limit=LIMIT)
-        ours.append((time.perf_counter() - began, answer.bound - answer.value < PROVEN))
-        flat, layout, began = game.reshape(3, size, -1), layout_of(game.shape[1:]), time.perf_counter()
-        strategies, bound = scip.solve(flat[0], flat[1:], layout, LIMIT)
-        value = -np.inf if strategies is None else (layout.joint(strategies) * flat[0]).sum()
-        theirs.append((time.perf_counter() - began, bound - value < PROVEN))
-        assert value - 1e-4 <= answer.bound and answer.value <= bound + 1e-4
-        began, answer = time.perf_counter(), torchsne.solve(*game, time_limit=LIMIT, ties="pessimistic")
-        wary.append((time.perf_counter() - began, answer.bound - answer.value < 10 * PROVEN))
-    cells = [
-        f"{duration(np.median(timings))}, {np.mean(proven):.0%}"
-        for timings, proven in (np.array(x, float).T for x in (ours, theirs, wary))
-    ]
-    ratio = np.median([took for took, _ in theirs]) / np.median([took for took, _ in ours])
-    return [f"{size}x{size}x{size}", str(count), *cells[:2], f"{ratio:.0f}", cells[2]]
+class Outcome(NamedTuple):
+    took: float
+    value: float
+    bound: float
+
+
+def ours(game: np.ndarray, ties: str = "optimistic") -> Outcome:
+    began = time.perf_counter()
+    answer = torchsne.solve(*game, time_limit=LIMIT, ties=ties)
+    return Outcome(time.perf_counter() - began, float(answer.value), float(answer.bound))
+
+
+def scip_alone(game: np.ndarray) -> Outcome:
+    layout = layout_of(game.shape[1:])
+    flat = game.reshape(len(game), -1, layout.profiles)
+    began = time.perf_counter()
+    strategies, bound = scip.solve(flat[0], flat[1:], layout, Deadline(LIMIT))
+    value = -np.inf if strategies is None else (layout.joint(strategies) * flat[0]).sum()
+    return Outcome(time.perf_counter() - began, value, bound)
+
+
+def median_time(outcomes: list[Outcome]) -> float:
+    return float(np.median([outcome.took for outcome in outcomes]))
+
+
+def summary(outcomes: list[Outcome], gap: float = PROVEN) -> str:
+    proven = np.mean([outcome.bound - outcome.value < gap for outcome in outcomes])
+    return f"{duration(median_time(outcomes))}, {proven:.0%}"
+
+
+def small_row(size: int, count: int) -> list[str]:
+    games = np.random.default_rng(size).random((count, 3, size, size, size))
+    hopeful = [ours(game) for game in games]
+    theirs = [scip_alone(game) for game in games]
+    wary = [ours(game, "pessimistic") for game in games]
+    for one, other in zip(hopeful, theirs):
+        assert other.value - 1e-4 <= one.bound and one.value <= other.bound + 1e-4
+    ratio = median_time(theirs) / median_time(hopeful)
+    name = f"{size}x{size}x{size}"
+    return [name, str(count), summary(hopeful), summary(theirs), f"{ratio:.0f}", summary(wary, 10 * PROVEN)]
+
+
+def large_row(shape: tuple[int, ...]) -> list[str]:
+    """A hard game: the leader is paid minus the followers' sum."""
+    game = np.random.default_rng(0).normal(size=(len(shape), *shape))
+    game[0] = -game[1:].sum(0)
+    outcome = ours(game)
+    figures = [f"{figure:.2f}" for figure in (outcome.value, outcome.bound, game[0].max())]
+    return ["x".join(map(str, shape)), duration(outcome.took), *figures]
+
+
+def training_row(ties: str) -> list[str]:
+    two = torchsne.games.taxation()
+    arrays = arrays_of(two)
+    rewards = arrays["rewards"][:, :2].reshape(5, 2, 3, 4)
+    transitions = arrays["transitions"][0].reshape(5, 3, 4, 5)
+    one = torchsne.TabularGame(rewards, transitions, two.initial, horizon=two.horizon)
+    several = seconds(lambda: torchsne.train_online(two, 2000, ties=ties, progress=False))
+    single = seconds(lambda: torchsne.train_online(one, 2000, ties=ties, progress=False))
+    return [ties, duration(several), duration(single), f"{several / single:.1f}"]
 
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
     torchsne.solve(*np.random.default_rng(0).random((3, 20, 3, 3, 3)), ties="pessimistic")
     header = ["game", "games", "torchsne: median, proven", "SCIP alone", "times faster", "pessimistic ties"]
-    table(header, (row(*case) for case in ((2, 40), (3, 40), (4, 30), (5, 12))))
-
-    two = torchsne.games.taxation()
-    arrays = arrays_of(two)
-    rewards, transitions = (
-        arrays["rewards"][:, :2].reshape(5, 2, 3, 4),
-        arrays["transitions"][0].reshape(5, 3, 4, 5),
-    )
-    one = torchsne.TabularGame(rewards, transitions, two.initial, horizon=two.horizon)
-    rows = []
-    for ties in ("optimistic", "pessimistic"):
-        took = [
-            seconds(lambda game=game, ties=ties: torchsne.train_online(game, 2000, ties=ties, progress=False))
-            for game in (two, one)
-        ]
-        rows.append([ties, *map(duration, took), f"{took[0] / took[1]:.1f}"])
-    table(["2,000 episodes, ties", "`taxation`", "one follower, same size", "ratio"], rows)
+    table(header, (small_row(*case) for case in ((2, 40), (3, 40), (4, 30), (5, 12))))
+    table(["hard game", "time", "value", "bound", "largest payoff"], map(large_row, LARGE))
+    header = ["2,000 episodes, ties", "`taxation`", "one follower, same size", "ratio"]
+    table(header, map(training_row, ("optimistic", "pessimistic")))

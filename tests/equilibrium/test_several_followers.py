@@ -81,8 +81,8 @@ def test_unavailable_actions_are_as_if_absent():
 
 
 def test_a_game_that_is_too_large_is_refused_with_the_options():
-    game = np.random.default_rng(0).normal(size=(3, 20, 20, 20))
-    with pytest.raises(torchsne.InputError, match="8,000 joint actions.*pure=True"):
+    game = np.random.default_rng(0).normal(size=(3, 50, 40, 40))
+    with pytest.raises(torchsne.InputError, match="80,000 joint actions.*pure=True"):
         torchsne.solve(*game)
     assert deviation_gain(torchsne.solve(*game, pure=True), *game[1:]) < 1e-9
 

@@ -1,136 +1,158 @@
-"""The best commitment against the followers' best Nash equilibrium, for one game of several followers."""
+"""The best commitment against the followers' best Nash equilibrium.
+
+Every phase keeps a true equilibrium and a proven bound, and only ever improves them.
+"""
 
 import math
-import time
-from concurrent.futures import ThreadPoolExecutor, wait
-from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from torchsne._arrays import Array
 from torchsne._equilibrium import scip
-from torchsne._equilibrium.branch import branch_and_bound, most_rows
-from torchsne._equilibrium.newton import polish
-from torchsne._equilibrium.pure import solve_pure
-from torchsne._equilibrium.stages import Layout, Solution, Stages, average, layout_of
-from torchsne._errors import InputError, SolverError
+from torchsne._equilibrium.deadline import Deadline
+from torchsne._equilibrium.pure import as_games, solve_pure
+from torchsne._equilibrium.search import correlated, relaxation
+from torchsne._equilibrium.search.branch import GAP, Limits, branch_and_bound
+from torchsne._equilibrium.search.games import UnitGame
+from torchsne._equilibrium.search.newton import polish
+from torchsne._equilibrium.search.tracing import trace
+from torchsne._equilibrium.stages import Solution, Stages, average
+from torchsne._equilibrium.threads import NEVER
+from torchsne._errors import SolverError
 
 PROVEN = 1e-6
-"""The gap, as a share of the leader's payoff range, under which SCIP is not called."""
+"""The gap, as a share of the leader's payoff range, under which the search ends."""
 
-MAX_CELLS = 2048
-_MAX_MATRIX = 2**27
+SMALL_GAME = 256
+"""Up to this many joint actions, branch and bound soon finds equilibria, and its root LP is quick."""
+
+GLANCE_WORK, QUICK_WORK = 2e7, 2e9
+"""Budgets for one game, in matrix entries visited: about a hundredth of a second, and about a second."""
+
 _QUICK_NODES, _FULL_NODES = 1_000, 40_000
-
-
-class UnitGame(NamedTuple):
-    """One stage game with only its available actions, and each player's payoffs mapped onto [0, 1]."""
-
-    leader: Float[Array, "A J"]
-    followers: Float[Array, "N A J"]
-    layout: Layout
-    kept: Bool[Array, "T"]
-    """Which of the original actions it has."""
-    low: float
-    scales: Float[Array, "1+N"]
-
-    @classmethod
-    def of(cls, leader: Float[Array, "n A J"], stages: Stages, g: int) -> "UnitGame":
-        layout, payoffs = stages.layout, np.concatenate([leader[g, None], stages.followers[g]])
-        kept = np.ones(layout.width, np.bool_)
-        if stages.available is not None:
-            kept = stages.available[g]
-            payoffs = payoffs[:, layout.joint(kept)]
-            layout = layout_of(tuple(int(part.sum()) for part in layout.split(kept)))
-            payoffs = np.ascontiguousarray(payoffs).reshape(len(payoffs), -1, layout.profiles)
-        low, scale = payoffs.min((1, 2), keepdims=True), np.ptp(payoffs, (1, 2), keepdims=True)
-        payoffs = (payoffs - low) / np.where(scale > 0, scale, 1.0)
-        return cls(payoffs[0], payoffs[1:], layout, kept, low[0].item(), scale.ravel())
-
-    def facing(self, commitments: Float[Array, "k A"]) -> tuple[Float[Array, "k 1 J"], Stages]:
-        """The games that these commitments leave to the followers."""
-        followers = np.einsum("ka,naj->knj", commitments, self.followers, order="C")[:, :, None]
-        stages = Stages(layout_of((1, *self.layout.num_actions[1:])), followers)
-        return (commitments @ self.leader)[:, None], stages
-
-    def restore(self, strategies: Float[Array, "k kept"]) -> Float[Array, "k T"]:
-        """Strategies over all the original actions."""
-        full = np.zeros((len(strategies), len(self.kept)))
-        full[:, self.kept] = strategies
-        return full
-
-
-def check_size(layout: Layout) -> None:
-    if layout.cells > MAX_CELLS or layout.cells * most_rows(layout) > _MAX_MATRIX:
-        raise InputError(
-            f"A {'x'.join(map(str, layout.num_actions))} game has {layout.cells:,} joint actions, too large "
-            f"to search the followers' mixed equilibria (the limit is {MAX_CELLS:,}, or fewer if a follower "
-            "has over 100 actions). Pass pure=True to restrict them to pure play, or merge some actions."
-        )
+_QUEUE_ENTRIES = 2**25  # 256 MB of waiting nodes
+_ENTRIES_PER_SECOND = 2e6  # A larger root LP would spend much of its time on being written.
+_TINY_GAME = 32  # With no more joint actions, a quick search of one game is over before Ctrl-C matters.
+_QUICK_ITERATIONS, _FULL_ITERATIONS = 30, 1_000  # of the dual bound, at each temperature
+_MOST_RESTARTS = 300
+_MOST_LOST_CURVES = 30
+_TERMS_PER_SECOND = 2e4  # SCIP achieves nothing on a model with more terms for each second that it gets.
+_MOST_TERMS = 2**23
 
 
 def improve(
-    leader: Float[Array, "n A J"], stages: Stages, solution: Solution, nodes: int, seconds: float = math.inf
+    leader: Float[Array, "n A J"],
+    stages: Stages,
+    solution: Solution,
+    nodes: int,
+    deadline: Deadline | None = None,
+    work: float = math.inf,
 ) -> None:
-    """Run branch and bound from `solution`, in place, while this thread waits for the time or Ctrl-C."""
-    layout, stop = stages.layout, np.zeros(1, np.bool_)
-    shape = layout.offsets, layout.strides, layout.slots, most_rows(layout)
-    # A batch of no games compiles the kernel before the clock starts.
-    branch_and_bound(leader[:0], stages.followers[:0], *shape, 0, stop, *solution)
-    arguments = leader, stages.followers, *shape, nodes, stop, *solution
-    if layout.cells <= 32 and len(leader) * nodes <= _QUICK_NODES:
-        branch_and_bound(*arguments)
+    """Run branch and bound from `solution`, whose bounds must be proven, in place.
+
+    Each game gets up to `nodes` and `work`. With no memory or no time for the root LP, nothing changes.
+    """
+    layout = stages.layout
+    deadline = deadline or Deadline()
+    entries = layout.cells * relaxation.root_rows(layout)
+    if not relaxation.fits(layout) or entries >= min(work, _ENTRIES_PER_SECOND * deadline.left()):
         return
-    with ThreadPoolExecutor(1) as pool:
-        try:
-            job = pool.submit(branch_and_bound, *arguments)
-            wait([job], None if math.isinf(seconds) else seconds)
-        finally:
-            stop[0] = True
-    job.result()
-
-
-def _any_equilibrium(game: UnitGame) -> Float[Array, "T"]:
-    """Some equilibrium of the followers, for the pure commitment that looks best."""
-    commitment = np.eye(len(game.leader))[game.leader.mean(1).argmax(), None]
-    leader, stages = game.facing(commitment)
-    found = Solution(np.zeros((1, stages.layout.width)), np.full(1, -np.inf), np.zeros(1))
-    improve(0 * leader, stages, found, nodes=2**62)  # With nothing to maximise, the first one ends it.
-    if found.value[0] == -np.inf:
-        raise SolverError("No equilibrium of the followers passed the check. Look for extreme payoffs.")
-    return np.concatenate([commitment[0], found.strategies[0, 1:]])
-
-
-def solve_optimistic(game: UnitGame, time_limit: float | None) -> Solution:
-    """The solution, as a batch of one. With no `time_limit`, a short search that is always the same."""
-    leader, stages, layout = game.leader[None], Stages(game.layout, game.followers[None]), game.layout
-    solution = solve_pure(leader, stages)
-    strategies, value, bound = solution
-
-    def offer(candidate: Float[Array, "T"]) -> None:
-        earned = average(leader, candidate[None], layout.slots)[0]
-        if earned > value[0]:
-            strategies[0], value[0] = candidate, earned
-
-    improve(leader, stages, solution, 1)  # the correlated-equilibrium bound alone
-    if bound[0] - value[0] <= PROVEN / 100:
-        return solution
-    began = time.monotonic()
-    if time_limit is None:
-        improve(leader, stages, solution, _QUICK_NODES)
+    games = as_games(leader, stages)
+    waiting = min(nodes, _QUEUE_ENTRIES // (relaxation.NODE_ROWS * layout.width))
+    limits = Limits(nodes, waiting, relaxation.room_for_rows(layout), float(work))
+    tiny = layout.cells <= _TINY_GAME and len(leader) * nodes <= _QUICK_NODES
+    if tiny or len(leader) * work <= GLANCE_WORK:
+        branch_and_bound(games, limits, NEVER, solution)
     else:
-        improve(leader, stages, solution, _FULL_NODES, time_limit / 2)
-    if value[0] == -np.inf:
-        offer(_any_equilibrium(game))
-    left = 0.0 if time_limit is None else time_limit - (time.monotonic() - began)
-    if bound[0] - value[0] > PROVEN and left > 0:
-        candidate, proven = scip.solve(game.leader, game.followers, layout, left, strategies[0])
-        if candidate is not None:
-            candidate[candidate < 10 * scip.TOLERANCE] = 0.0
-            if polish(game.followers, candidate, layout.offsets, layout.slots):
-                offer(candidate)
-        if proven >= value[0] - PROVEN:
-            bound[0] = min(bound[0], proven)
-    bound[0] = max(bound[0], value[0])
+        deadline.run(lambda stop: branch_and_bound(games, limits, stop, solution))
+
+
+def first_pass(leader: Float[Array, "n A J"], stages: Stages, work: float, deadline: Deadline) -> Solution:
+    """The best pure equilibrium of each unit game, then a short branch and bound. It settles most games."""
+    solution = solve_pure(leader, stages)
+    solution.bound[:] = leader.max((1, 2))
+    improve(leader, stages, solution, _QUICK_NODES, deadline, work)
     return solution
+
+
+def offer(game: UnitGame, solution: Solution, equilibrium: Float[Array, "T"] | None) -> None:
+    """Keep the equilibrium if it pays more than the best so far."""
+    if equilibrium is not None:
+        earned = average(game.leader[None], equilibrium[None], game.layout.slots)[0]
+        if earned > solution.value[0]:
+            solution.strategies[0] = equilibrium
+            solution.value[0] = earned
+
+
+def _is_open(solution: Solution, gap: float = PROVEN) -> bool:
+    return bool(solution.bound[0] - solution.value[0] > gap)
+
+
+def _ensure_equilibrium(game: UnitGame, solution: Solution, deadline: Deadline) -> None:
+    """If there is no equilibrium yet, trace one for the pure commitment that looks best, however late."""
+    actions = len(game.leader)
+    commitment = np.zeros(actions)
+    commitment[game.leader.mean(1).argmax()] = 1.0
+    rng = np.random.default_rng(0)
+    for _ in range(_MOST_LOST_CURVES):
+        if solution.value[0] > -np.inf:
+            return
+        prior = rng.lognormal(size=game.layout.width - actions)
+        offer(game, solution, trace(game, commitment, prior, deadline.renewed()))
+    if solution.value[0] == -np.inf:
+        raise SolverError("No equilibrium of the followers passed the check. Look for extreme payoffs.")
+
+
+def _restart(game: UnitGame, solution: Solution, hint: Float[Array, "T"], deadline: Deadline) -> None:
+    """Trace equilibria from random points, near the hint and near the best so far by turns. A heuristic."""
+    actions = len(game.leader)
+    rng = np.random.default_rng(1)
+    for attempt in range(_MOST_RESTARTS):
+        if deadline.passed() or not _is_open(solution):
+            return
+        centre = solution.strategies[0] if attempt % 2 else hint
+        spread = 10 ** rng.uniform(-2, 0)
+        weights = (centre + spread / len(centre)) * rng.lognormal(sigma=2 * spread, size=len(centre))
+        commitment = (1 - spread) * centre[:actions]
+        commitment[rng.choice(actions, p=weights[:actions] / weights[:actions].sum())] += spread
+        offer(game, solution, trace(game, commitment / commitment.sum(), weights[actions:], deadline))
+
+
+def _suits_scip(game: UnitGame, deadline: Deadline) -> bool:
+    terms = game.layout.cells * (game.layout.followers + relaxation.root_rows(game.layout))
+    if game.layout.cells <= SMALL_GAME and terms <= _MOST_TERMS:
+        return not deadline.passed()
+    return terms <= min(_MOST_TERMS, _TERMS_PER_SECOND * deadline.left())
+
+
+def _close_on_scip(game: UnitGame, solution: Solution, deadline: Deadline) -> None:
+    layout = game.layout
+    candidate, proven = scip.solve(game.leader, game.followers, layout, deadline, solution.strategies[0])
+    if candidate is not None:
+        candidate[candidate < 10 * scip.TOLERANCE] = 0.0
+        if polish(game.followers, candidate, layout.offsets, layout.slots):
+            offer(game, solution, candidate)
+    if proven >= solution.value[0] - PROVEN:  # A bound under a true equilibrium is a numerical failure.
+        solution.bound[0] = min(solution.bound[0], proven)
+
+
+def finish_optimistic(game: UnitGame, solution: Solution, deadline: Deadline, quick: bool) -> None:
+    """Narrow the gap that `first_pass` left in one game, in place. `quick` takes a fixed effort."""
+    large = game.layout.cells > SMALL_GAME
+    if large or quick:
+        _ensure_equilibrium(game, solution, deadline)
+    if not quick and _is_open(solution, GAP):
+        improve(*game.as_batch(), solution, _FULL_NODES, deadline.share(0.5))
+        _ensure_equilibrium(game, solution, deadline)
+    if large and _is_open(solution):
+        relaxed = correlated.relax(
+            game, _QUICK_ITERATIONS if quick else _FULL_ITERATIONS, deadline.share(0.4)
+        )
+        solution.bound[0] = min(solution.bound[0], relaxed.bound)
+        if not quick:
+            share = 0.5 if _suits_scip(game, deadline.share(0.5)) else 1.0
+            _restart(game, solution, relaxed.marginals, deadline.share(share))
+    if not quick and _is_open(solution) and _suits_scip(game, deadline):
+        _close_on_scip(game, solution, deadline)
+    solution.bound[0] = max(solution.bound[0], solution.value[0])

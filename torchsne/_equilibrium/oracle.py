@@ -8,9 +8,8 @@ from jaxtyping import Float
 
 from torchsne._arrays import Array
 from torchsne._config import Rule
-from torchsne._equilibrium.mixed import UnitGame, check_size, solve_optimistic
-from torchsne._equilibrium.pessimistic import solve_pessimistic
 from torchsne._equilibrium.pure import solve_pure
+from torchsne._equilibrium.search.batch import search
 from torchsne._equilibrium.stages import Solution, Stages, average, layout_of
 from torchsne._errors import InputError, SolverError
 
@@ -24,36 +23,21 @@ def needs_search(stages: Stages, rule: Rule) -> bool:
     return several and (rule.ties == "pessimistic" or not (rule.pure or rule.margin))
 
 
-def _search(leader: Float[Array, "n A J"], stages: Stages, rule: Rule, quick: bool) -> Solution:
-    n, time_limit = len(leader), None if quick else rule.time_limit
-    solution = Solution(np.zeros((n, stages.layout.width)), np.empty(n), np.empty(n))
-    for g in range(n):
-        game = UnitGame.of(leader, stages, g)
-        if not rule.pure:
-            check_size(game.layout)
-        if rule.ties == "pessimistic":
-            strategies, value, bound = solve_pessimistic(game, rule, time_limit)
-        else:
-            strategies, value, bound = solve_optimistic(game, time_limit)
-        solution.strategies[g] = game.restore(strategies)[0]
-        solved = value[0] > -np.inf
-        solution.value[g] = game.low + game.scales[0] * value[0] if solved else -np.inf
-        solution.bound[g] = game.low + game.scales[0] * bound[0] if solved else -np.inf
-    return solution
-
-
 def solve_stages(
     leader: Float[Array, "n A J"], stages: Stages, rule: Rule, where: Where, *, quick: bool = False
 ) -> Solution:
     """Solve every game, or raise. `quick` trades the time limit for a short search that is reproducible."""
     if needs_search(stages, rule):
-        solution = _search(leader, stages, rule, quick)
+        solution = search(leader, stages, rule, where, quick)
     else:
         pessimistic = rule.ties == "pessimistic"
         solution = solve_pure(leader, stages, pessimistic=pessimistic, margin=rule.margin)
         if rule.margin:
             solution = solution._replace(bound=solve_pure(leader, stages, pessimistic=pessimistic).bound)
-    if len(leader) and not solution.value[g := int(solution.value.argmin())] > -np.inf:
+    if len(leader) == 0:
+        return solution
+    g = int(solution.value.argmin())
+    if not solution.value[g] > -np.inf:
         if rule.margin:
             claim = "was found that makes the worst" if needs_search(stages, rule) else "makes any"
             raise InputError(

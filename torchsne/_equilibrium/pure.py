@@ -89,6 +89,14 @@ def _best_actions(leader: Float[Array, "n A 1"], available: Bool[Array, "n T"], 
         solution.bound[g] = best
 
 
+def as_games(leader: Float[Array, "n A J"], stages: Stages) -> Games:
+    """The batch as the kernels take it."""
+    layout, followers, available, doubt = stages
+    available = NO_MASK if available is None else available
+    doubt = _NO_DOUBT if doubt is None else doubt
+    return Games(leader, followers, available, doubt, layout.offsets, layout.strides, layout.slots)
+
+
 def _part(games: Games, solution: Solution, part: slice) -> tuple[Games, Solution]:
     """Views of some of the games, and of their solutions."""
     games = games._replace(
@@ -120,9 +128,7 @@ def solve_pure(
     """
     n, actions, total = leader.shape
     layout = stages.layout
-    available = NO_MASK if stages.available is None else stages.available
-    doubt = _NO_DOUBT if stages.doubt is None else stages.doubt
-    games = Games(leader, stages.followers, available, doubt, layout.offsets, layout.strides, layout.slots)
+    games = as_games(leader, stages)
     solution = Solution(np.zeros((n, layout.width)), np.empty(n), np.empty(n))
     solver = solve_strictly if pessimistic else _solve_games
 

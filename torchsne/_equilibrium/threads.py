@@ -39,3 +39,12 @@ def over_games(solve: Callable[[slice, Stop], None], games: int, work_per_game: 
             list(pool.map(lambda part: solve(part, stop), parts))
         finally:
             stop[0] = True
+
+
+def over_long_games(solve: Callable[[int, Stop], None], games: int) -> None:
+    """Call `solve` on each game, as a task of its own. It must itself stay open to Ctrl-C."""
+    if games == 1 or torch.get_num_threads() == 1:
+        for g in range(games):
+            solve(g, NEVER)
+    elif games:
+        over_games(lambda part, stop: solve(part.start, stop), games, _WORK_PER_TASK)

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 from torchsne._arrays import Array
 from torchsne._config import Training
 from torchsne._equilibrium.oracle import Where, solve_stages
-from torchsne._equilibrium.pool import Pool
+from torchsne._equilibrium.pool import KnownEquilibria
 from torchsne._equilibrium.pure import solve_pure
 from torchsne._equilibrium.stages import Solution, Stages, average
 from torchsne._learn.doubt import safest
@@ -97,7 +97,7 @@ class PooledOracle(Oracle):
 
     def __init__(self, settings: Training, steps: int, *, slack: float = 0.0) -> None:
         super().__init__(settings, slack=slack)
-        self._pools: list[Pool | None] = [None] * steps
+        self._pools: list[KnownEquilibria | None] = [None] * steps
         self._restored: list[Array] = []
         self.searching = True
         """Whether to run the global solver too, and keep what it finds."""
@@ -109,7 +109,7 @@ class PooledOracle(Oracle):
     ) -> Solution:
         k = step % len(self._pools)
         if (pool := self._pools[k]) is None:
-            pool = self._pools[k] = Pool(stages, rule)
+            pool = self._pools[k] = KnownEquilibria(stages, rule)
             if self._restored:
                 pool.keep(self._restored[k])
         if self.searching:
