@@ -73,9 +73,13 @@ def test_highs_takes_over_under_pessimistic_ties(monkeypatch):
 
 def test_highs_takes_over_in_a_batch_of_programs(monkeypatch):
     c, rows = programs(5)
+    c *= 7
     expected = simplex.maximise_each(c, rows)[0]
     monkeypatch.setattr(simplex, "_maximise_each", lambda c, rows, value, *_: value.fill(np.inf))
-    np.testing.assert_allclose(simplex.maximise_each(c, rows)[0], expected, atol=1e-9)
+    value, _, dual = simplex.maximise_each(c, rows)
+    np.testing.assert_allclose(value, expected, atol=1e-9)
+    certified = (c + np.einsum("knm,km->kn", rows, dual)).max(1)
+    np.testing.assert_allclose(certified[value > -np.inf], value[value > -np.inf], atol=1e-8)
 
 
 def test_a_follower_with_hundreds_of_actions():
@@ -107,3 +111,8 @@ def test_an_even_doubt_is_a_margin_of_twice_its_size():
 def test_a_thin_region_is_reached_with_a_smaller_margin():
     follower = [[1, 5e-8, -1], [-1, 5e-8, 1]]
     assert torchsne.solve([[0, 1, 0], [0, 1, 0]], follower, ties="pessimistic").value == pytest.approx(1)
+
+
+def test_of_two_identical_responses_the_pessimist_gets_the_worse():
+    answer = torchsne.solve([[4, 0], [0, 2]], [[1, 1], [3, 3]], ties="pessimistic")
+    assert answer.value == answer.bound == pytest.approx(4 / 3)

@@ -39,10 +39,12 @@ def solve_stages(
     g = int(solution.value.argmin())
     if not solution.value[g] > -np.inf:
         if rule.margin:
-            claim = "was found that makes the worst" if needs_search(stages, rule) else "makes any"
+            searched = needs_search(stages, rule)
+            claim = "was found that makes the worst" if searched else "makes any"
+            remedy = "Lower the margin, or raise time_limit." if searched else "Lower the margin."
             raise InputError(
-                f"In {where(g)} no commitment {claim} response strictly best by margin={rule.margin:g}. "
-                "Lower the margin."
+                f"In {where(g)} no commitment {claim} response strictly best by "
+                f"margin={rule.margin:g}. {remedy}"
             )
         if rule.pure and stages.layout.followers > 1:
             raise InputError(

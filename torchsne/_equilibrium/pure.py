@@ -22,7 +22,7 @@ _SMALL_LP = 16  # Up to this many actions an LP takes a few pivots. Past it thei
 
 
 @kernel
-def _solve_games(games: Games, margin: float, stop: Stop, solution: Solution, rescue: bool | None) -> bool:
+def _solve_games(inputs: tuple, margin: float, stop: Stop, outputs: tuple, rescue: bool | None) -> bool:
     """Solve under optimistic ties. Returns whether it solved all the games.
 
     Profiles are taken in falling order of their ceilings. `best` is the most that those so far can pay, so
@@ -30,7 +30,11 @@ def _solve_games(games: Games, margin: float, stop: Stop, solution: Solution, re
 
     An LP that fails its check goes to HiGHS, unless `rescue` is None: then the game's value is NaN. Numba
     compiles each case apart, so the call of HiGHS costs no compile time until a game needs it.
+
+    `inputs` and `outputs` are plain tuples, since Numba takes a microsecond to recognise each named one.
     """
+    games = Games(*inputs)
+    solution = Solution(*outputs)
     batch, count, actions, total = games.followers.shape
     m = solution.strategies.shape[1] - actions
     f, labels, tableau = workspace(actions, m)
@@ -112,10 +116,10 @@ def _run(solver: Callable[..., bool], games: Games, solution: Solution, margin: 
     """Run a kernel, and again with HiGHS at hand on the games that it could not solve."""
     if games.leader.shape[2] == 1:
         _best_actions(games.leader, games.available, solution)
-    elif not solver(games, margin, stop, solution, None):
+    elif not solver(tuple(games), margin, stop, tuple(solution), None):
         for g in np.flatnonzero(np.isnan(solution.value)):
             game, answer = _part(games, solution, slice(g, g + 1))
-            solver(game, margin, stop, answer, True)
+            solver(tuple(game), margin, stop, tuple(answer), True)
 
 
 def solve_pure(

@@ -92,12 +92,14 @@ def _optimum(
 
 
 @kernel
-def solve_strictly(games: Games, margin: float, stop: Stop, solution: Solution, rescue: bool | None) -> bool:
+def solve_strictly(inputs: tuple, margin: float, stop: Stop, outputs: tuple, rescue: bool | None) -> bool:
     """Solve under pessimistic ties. The arguments, the result and the order are those of `pure._solve_games`.
 
     Of the responses so far, `best` is the most that a strict commitment earns, and `supremum` is the most
     that one could approach.
     """
+    games = Games(*inputs)
+    solution = Solution(*outputs)
     batch, count, actions, total = games.followers.shape
     space = workspace(actions, total)
     commitment = space[0][PRIMAL]

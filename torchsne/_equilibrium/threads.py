@@ -1,5 +1,6 @@
 """Running a compiled solver over a batch of games, on as many threads as torch uses."""
 
+import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeAlias
@@ -31,10 +32,12 @@ def over_games(solve: Callable[[slice, Stop], None], games: int, work_per_game: 
     if is_one_task(games, work_per_game):
         solve(slice(0, games), stop)
         return
-    size = max(1, _WORK_PER_TASK // work_per_game)
-    parts = [slice(start, start + size) for start in range(0, games, size)]
+    threads = torch.get_num_threads()
+    rounds = math.ceil(games * work_per_game / (_WORK_PER_TASK * threads))
+    tasks = min(games, rounds * threads)  # Equal parts, and as many for each thread.
+    parts = [slice(games * k // tasks, games * (k + 1) // tasks) for k in range(tasks)]
     # Even a single thread is a worker, which leaves this one free to hear Ctrl-C.
-    with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+    with ThreadPoolExecutor(threads) as pool:
         try:
             list(pool.map(lambda part: solve(part, stop), parts))
         finally:

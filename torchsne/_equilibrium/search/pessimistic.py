@@ -169,8 +169,9 @@ def _best_commitment(
     points = np.vstack([hopeful.strategies[:, :actions], np.eye(actions)])
     easy = rule.pure or layout.profiles <= _FEW_PROFILES
     values = score(points, deadline.renewed() if easy else deadline.share(0.5))
-    hopeless = values.max() == -np.inf and not (easy or rule.margin)
-    if hopeless or actions == 1 or values.max() >= bound - PROVEN:
+    # Where proofs fail, or are slow and there is no deadline, more commitments are not worth trying.
+    too_hard = values.max() == -np.inf or (quick and layout.profiles > SMALL_GAME)
+    if (too_hard and not (easy or rule.margin)) or actions == 1 or values.max() >= bound - PROVEN:
         return score.exactly(points[values.argmax()])
 
     lattice, spacing = _lattice(actions, _QUICK_LATTICE if quick else _FULL_LATTICE)
