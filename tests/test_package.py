@@ -6,7 +6,8 @@ from pathlib import Path
 import torchsne
 
 LAYERS = [
-    *("_errors", "_jit", "_config", "_arrays", "_storage", "_equilibrium", "nn", "games", "_play", "_runs"),
+    *("_errors", "_jit", "_config", "_arrays", "_migrations", "_storage", "_horizon", "_equilibrium"),
+    *("followers", "_solve", "_bonuses", "nn", "games", "_logs", "_recursion", "_heads", "_play", "_runs"),
     *("_learn", "_explore", "_io", "_interop", "_sweep", "_cli", "__init__", "__main__"),
 ]
 

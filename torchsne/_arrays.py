@@ -1,10 +1,12 @@
 """Turning what users pass into checked tensors and arrays."""
 
+import hashlib
+from collections.abc import Iterable
 from typing import Any, TypeAlias
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from torchsne._errors import InputError
 
@@ -19,6 +21,8 @@ MAX_CELLS = 2**30
 def as_tensor(data: Data, name: str) -> Tensor:
     """`data` as a real tensor. Lists of floats become float64."""
     if not isinstance(data, Tensor):
+        if np.ma.is_masked(data):
+            raise InputError(f"{name} has masked entries. Fill them, and say with available= what exists.")
         try:
             array = np.asarray(data)
             if array.dtype.kind in "US":
@@ -90,7 +94,8 @@ def as_distribution(data: Data, name: str) -> Array:
     if (array < 0).any():
         raise InputError(f"{name} has a negative probability at index {first_index(array < 0)}.")
     total = array.sum(-1)
-    check_sums(total, name)
+    coarse = isinstance(data, Tensor) and data.is_floating_point()
+    check_sums(total, name, max(SUM_TOLERANCE, torch.finfo(data.dtype).eps) if coarse else SUM_TOLERANCE)
     return array / total[..., None]
 
 
@@ -98,8 +103,8 @@ SUM_TOLERANCE = 1e-5
 """How far from 1 a sum of probabilities may be. Float32 and six printed decimals pass."""
 
 
-def check_sums(total: Array, name: str) -> None:
-    wrong = np.abs(total - 1) > SUM_TOLERANCE
+def check_sums(total: Array, name: str, tolerance: float = SUM_TOLERANCE) -> None:
+    wrong = np.abs(total - 1) > tolerance
     if wrong.any():
         index = first_index(wrong)
         where = f" at index {index}" if index else ""
@@ -112,3 +117,19 @@ def check_size(cells: int, what: str, remedy: str, limit: int = MAX_CELLS) -> No
     """Refuse an allocation before making it."""
     if cells > limit:
         raise InputError(f"{what} would have {cells:,} entries; the limit is {limit:,}. {remedy}")
+
+
+def uniform(generator: Generator | None, *shape: int) -> Array:
+    """Draws from [0, 1)."""
+    return torch.rand(shape, generator=generator, dtype=torch.float64).numpy()
+
+
+def digest(arrays: Iterable[Data | None]) -> str:
+    """A short fingerprint of the arrays' contents."""
+    total = hashlib.sha256()
+    for array in arrays:
+        if array is not None:
+            tensor = as_tensor(array, "data").detach().cpu()
+            plain = tensor.double() if tensor.is_floating_point() else tensor
+            total.update(plain.contiguous().numpy().data)
+    return total.hexdigest()[:12]

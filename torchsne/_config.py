@@ -7,12 +7,57 @@ import dataclasses
 import math
 import numbers
 import typing
+from collections.abc import Mapping
 from typing import Any, Literal, Self
 
 from torchsne._errors import InputError, suggest
 
 Ties = Literal["optimistic", "pessimistic"]
-Bonus = Literal["bernstein", "span", "paper", "random"]
+Sees = Literal["commitment", "action"]
+BonusName = Literal["bernstein", "span", "paper", "random"]
+"""Each is a file in `_bonuses`."""
+SolverName = Literal["simplex", "cvxpylayers"]
+FeatureLoss = Literal["transition", "decision"]
+Method = Literal["shared", "paper"]
+Response = Literal["approximate", "margin"]
+
+FITTED = "fitted"
+"""The `follower_model` that the offline trainer takes from the log."""
+
+
+def _is_truth_value(value: Any) -> bool:
+    """Python's or NumPy's."""
+    return type(value).__name__ in ("bool", "bool_")
+
+
+def _checked_number(name: str, value: Any, whole: bool) -> float:
+    kind = numbers.Integral if whole else numbers.Real
+    is_number: bool = isinstance(value, kind) and not _is_truth_value(value)
+    if not (is_number and value >= 0):
+        wanted = "a whole number" if whole else "a number"
+        raise InputError(f"{name} is {value!r}. Use {wanted}, 0 or more.")
+    if math.isinf(value) and name != "time_limit":
+        raise InputError(f"{name} is infinite. Use a finite number.")
+    return int(value) if whole else float(value)
+
+
+def _checked(field: dataclasses.Field[Any], value: Any) -> Any:
+    """The value as the field's annotation wants it."""
+    options = typing.get_args(field.type)
+    optional = type(None) in options
+    if value is None and optional:
+        return None
+    kind = options[0] if optional else field.type
+    if typing.get_origin(kind) is Literal and value not in typing.get_args(kind):
+        choices = " or ".join(map(repr, typing.get_args(kind)))
+        raise InputError(f"{field.name} is {value!r}. Use {choices}.")
+    if kind in (int, float):
+        return _checked_number(field.name, value, whole=kind is int)
+    if kind is bool:
+        if value not in (True, False):
+            raise InputError(f"{field.name} is {value!r}. Use True or False.")
+        return bool(value)
+    return str(value) if kind is str else value
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -21,41 +66,29 @@ class Settings:
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
-            value, options = getattr(self, field.name), typing.get_args(field.type)
-            kind = options[0] if type(None) in options else field.type
-            if value is None and type(None) in options:
-                continue
-            if typing.get_origin(kind) is Literal:
-                if value not in typing.get_args(kind):
-                    choices = " or ".join(map(repr, typing.get_args(kind)))
-                    raise InputError(f"{field.name} is {value!r}. Use {choices}.")
-            elif kind in (int, float):
-                whole = kind is int
-                numeric: bool = isinstance(value, numbers.Integral if whole else numbers.Real)
-                if not (numeric and value >= 0):
-                    raise InputError(f"{field.name} is {value!r}. Use a {'whole ' * whole}number, 0 or more.")
-                if math.isinf(value) and field.name != "time_limit":
-                    raise InputError(f"{field.name} is infinite. Use a finite number.")
-                object.__setattr__(self, field.name, int(value) if whole else float(value))
-            elif kind is bool:
-                if value not in (True, False):
-                    raise InputError(f"{field.name} is {value!r}. Use True or False.")
-                object.__setattr__(self, field.name, bool(value))
-            elif kind is str:
-                object.__setattr__(self, field.name, str(value))
+            object.__setattr__(self, field.name, _checked(field, getattr(self, field.name)))
+
+    @classmethod
+    def names(cls) -> list[str]:
+        return [field.name for field in dataclasses.fields(cls)]
 
     @classmethod
     def of(cls, **settings: Any) -> Self:
-        known = [field.name for field in dataclasses.fields(cls)]
+        """These settings, all of which must be this class's."""
         for name in settings:
-            if name not in known:
-                raise InputError(f"There is no setting {name!r} here. {suggest(name, known)}")
+            if name not in cls.names():
+                raise InputError(f"There is no setting {name!r} here. {suggest(name, cls.names())}")
         return cls(**settings)
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> Self:
+        """This class's settings, picked from a function's arguments or from a wider class's fields."""
+        return cls(**{name: arguments[name] for name in cls.names()})
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Rule(Settings):
-    """How the followers answer a commitment."""
+    """How rational followers answer a commitment."""
 
     ties: Ties = "optimistic"
     """Whether indifferent followers play the equilibrium that is best or worst for the leader."""
@@ -64,40 +97,54 @@ class Rule(Settings):
     pure: bool = False
     """Restrict several followers to pure equilibria, which is faster."""
     time_limit: float = 10.0
-    """Seconds of search for each stage game with several followers."""
+    """Seconds of search for each stage game with several followers or types."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Learning(Settings):
+class Following(Rule):
+    """Who the followers are."""
+
+    follower_model: Any = None
+    """A model from `torchsne.followers`, or its name as the flag takes it. None is rational."""
+    sees: Sees = "commitment"
+    """What the followers answer: the leader's mixed commitment, or the action that was drawn from it."""
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Seeded(Settings):
     seed: int = 0
     """Feeds every random draw of the run."""
-    stationary: bool = False
-    """Pool the data of all steps. Right when what is learned is the same at every step."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Training(Rule, Learning):
+class Training(Following, Seeded):
     """What the online and the offline trainer share."""
 
-    bonus: Bonus = "bernstein"
+    stationary: bool | None = None
+    """Pool the data of all steps, or keep them apart. Default: pool as far as the data bears it out."""
+    bonus: BonusName = "bernstein"
     """The form of the bonus: variance-aware, scaled by the range of the values, as printed, or noise."""
     beta: float | None = None
     """The size of the bonus; 0 turns it off. Default: the bonus's own, which is the theorem's for paper."""
     epsilon: float | None = None
     """Solve the stage games on a Q rounded by at most this much. Default: the theorem's for paper, else 0."""
-    solver: Literal["simplex", "cvxpylayers"] = "simplex"
+    solver: SolverName = "simplex"
     """What solves the commitment LP."""
-    feature_loss: Literal["transition", "decision"] = "transition"
+    feature_loss: FeatureLoss = "transition"
     """What a learned encoder is fitted to: the next state, or that and the leader's decisions."""
+    learning_rate: float = 0.01
+    """The greatest learning rate of the encoder's training."""
+    optimizer: Any = "adam"
+    """The encoder's optimiser: its name in `torch.optim`, or a function of the parameters and `lr`."""
     device: str | None = None
     """Where the features and the regression head run. Default: where the features are."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.solver == "cvxpylayers" and (self.ties == "pessimistic" or self.margin):
-            raise InputError(
-                "solver='cvxpylayers' covers optimistic ties with no margin. Use solver='simplex'."
-            )
+        if self.learning_rate == 0:
+            raise InputError("learning_rate is 0. To keep an encoder as it is, call requires_grad_(False).")
+        if self.bonus == "paper" and self.stationary is None:  # The theorems are for separate steps.
+            object.__setattr__(self, "stationary", False)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -109,25 +156,34 @@ class Offline(Training):
         super().__post_init__()
         if self.confidence is not None and not 0 < self.confidence < 1:
             raise InputError(f"confidence is {self.confidence}. Use a probability such as 0.95.")
-        if self.bonus == "random":
-            raise InputError("bonus='random' explores, so it is for online training. Use 'bernstein'.")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Exploring(Learning):
-    method: Literal["shared", "paper"] = "shared"
+class Exploring(Seeded):
+    stationary: bool | None = None
+    """Pool the samples of all steps. Right when the rewards and the transitions are the same at each."""
+    method: Method = "shared"
     """One exploration for all targets, or the printed one for each state and step."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "stationary", bool(self.stationary))  # Rewards are pooled only when told.
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Commit(Exploring, Training):
     accuracy: float = 0.1
     """The paper's ε: the error allowed in the players' returns, in the units of the rewards."""
-    response: Literal["approximate", "margin"] = "approximate"
+    response: Response = "approximate"
     """Plan on an ε-approximate response, or on one that stays best despite the standard errors."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.follower_model not in (None, "rational") or self.sees != "commitment":
+            raise InputError(
+                "Exploring for unknown rewards is for rational followers who see the commitment, so it does "
+                "not work with follower_model or sees. Collect a log, and learn offline."
+            )
         if self.accuracy == 0:
             raise InputError("accuracy is 0, which no budget reaches. Use a positive number.")
 

@@ -1,10 +1,16 @@
 """The exceptions of the package, and the helpers that word their messages."""
 
 import difflib
+import functools
 import importlib
+import inspect
+import math
 import numbers
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from types import ModuleType
+from typing import Any, TypeVar, cast
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class InputError(ValueError):
@@ -41,3 +47,27 @@ def check_count(value: object, name: str, least: int = 1) -> int:
     if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < least:
         raise InputError(f"{name} is {value!r}. Use a whole number, {least} or more.")
     return int(value)
+
+
+def check_number(value: Any, name: str, wanted: str, most: float = math.inf) -> float:
+    """`value` as a float, if it is finite and from 0 to `most`. `wanted` says so in the error."""
+    if hasattr(value, "item") and getattr(value, "shape", None) == ():
+        value = value.item()
+    is_number: bool = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and 0 <= value <= most and math.isfinite(value)):
+        raise InputError(f"{name} is {value!r}. Use {wanted}.")
+    return float(value)
+
+
+def suggesting_keywords(function: Function) -> Function:
+    """Make a misspelled keyword an InputError that offers the right one."""
+    known = list(inspect.signature(function).parameters)
+
+    @functools.wraps(function)
+    def checked(*arguments: Any, **keywords: Any) -> Any:
+        for name in keywords:
+            if name not in known:
+                raise InputError(f"There is no setting {name!r} here. {suggest(name, known)}")
+        return function(*arguments, **keywords)
+
+    return cast(Function, checked)

@@ -16,11 +16,11 @@ import numpy as np
 import torch
 
 from torchsne._errors import InputError
+from torchsne._migrations import VERSION, upgraded
 
 Location: TypeAlias = str | os.PathLike[str]
 State: TypeAlias = dict[str, Any]
 
-VERSION = 1
 MAX_BYTES = 2**34
 
 
@@ -45,7 +45,8 @@ def existing(path: Location, limit: int) -> Path:
     path = Path(path)
     if not path.is_file():
         raise InputError(f"{path} is {'a folder' if path.is_dir() else 'missing'}. Give the path of a file.")
-    if (size := path.stat().st_size) > limit:
+    size = path.stat().st_size
+    if size > limit:
         raise InputError(f"{path} has {size:,} bytes; the limit for such a file is {limit:,}. Split it.")
     return path
 
@@ -75,12 +76,13 @@ def save(path: Location, kind: str, content: State) -> None:
 
 
 def check_version(path: Location, stored: Any) -> None:
-    if not (isinstance(stored, dict) and stored.get("format") == "torchsne" and "version" in stored):
+    ours = isinstance(stored, dict) and stored.get("format") == "torchsne"
+    if not (ours and isinstance(stored.get("version"), int) and stored["version"] >= 1):
         raise InputError(
             f"{path} is not a torchsne file, or it is truncated or damaged. Check the path, or restore a "
             "copy."
         )
-    if stored["version"] != VERSION:
+    if stored["version"] > VERSION:
         raise InputError(
             f"{path} has format version {stored['version']}, which is newer than the version {VERSION} that "
             "this release reads. Upgrade torchsne."
@@ -88,6 +90,7 @@ def check_version(path: Location, stored: Any) -> None:
 
 
 def load(path: Location, kind: str) -> State:
+    """The content of a file of this kind, in today's format."""
     path = existing(path, MAX_BYTES)
     stored: Any
     try:
@@ -100,4 +103,4 @@ def load(path: Location, kind: str) -> State:
     check_version(path, stored)
     if stored.get("kind") != kind or not isinstance(stored.get("content"), dict):
         raise InputError(f"{path} holds a {stored.get('kind')}, not a {kind}. Give the {kind}'s file.")
-    return stored["content"]
+    return upgraded(kind, stored["version"], stored["content"])

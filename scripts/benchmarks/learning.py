@@ -4,13 +4,13 @@ import itertools
 
 import numpy as np
 import torch
+from torchsne._learn.responses import Oracle, PooledOracle
 
 import torchsne
 from scripts.benchmarks.common import in_parallel, interval, table
 from torchsne._config import Training
 from torchsne._equilibrium.oracle import needs_search
-from torchsne._learn.responses import Oracle, PooledOracle
-from torchsne._play.planning import scorer
+from torchsne._play.evaluating import scorer
 from torchsne._play.rollouts import table_player
 
 GAMES = "chain", "riverswim", "linear", "patrol", "taxation", "market_entry"

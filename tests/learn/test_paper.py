@@ -8,9 +8,11 @@ import torch
 
 import torchsne
 from tests.reference import backward_pass, random_arrays
+from torchsne._bonuses import bonus_for
+from torchsne._bonuses.base import Extent, Range, Situation
 from torchsne._config import Training
-from torchsne._learn.backward import Batch, Regression, Step
-from torchsne._learn.bonus import Bonus
+from torchsne._heads.regression import Regression
+from torchsne._recursion import Batch
 
 ARRAYS = random_arrays(0)
 DENSE = np.random.default_rng(0).dirichlet(np.ones(5), (4, 3, 2))
@@ -86,10 +88,11 @@ def test_states_that_are_not_listed_give_the_same_values():
 def test_the_rounded_q_is_within_epsilon(kind, sign, epsilon):
     rng = np.random.default_rng(0)
     seen, features = (x / np.linalg.norm(x, axis=1, keepdims=True) for x in rng.normal(size=(2, 300, 6)))
-    bonus = Bonus.of(Training(bonus=kind, beta=0.8, epsilon=epsilon), sign, 6, 5, 100, one_hot=False)
-    inverse, targets = np.linalg.inv(seen.T @ seen + np.eye(6)), seen[:, :1] ** [1, 2] + seen[:, 1:2]
-    step = Step(
-        0, Regression(inverse @ seen.T @ targets, inverse, bonus.frame((-3, 2), (-2, 2), 4, 1), 6**0.5), bonus
+    bonus = bonus_for(
+        Training(bonus=kind, beta=0.8, epsilon=epsilon), Situation(sign, 6, False, 5, False, 100)
     )
-    batch = Batch(np.zeros((100, 3, 1)), None, None, np.arange(300).reshape(100, 3), features)
-    assert 0 < np.abs((exact := step.q_values(batch))[0] - step.q_values(batch, exact[2])[0]).max() <= epsilon
+    inverse, targets = np.linalg.inv(seen.T @ seen + np.eye(6)), seen[:, :1] ** [1, 2] + seen[:, 1:2]
+    frame = bonus.frame(Extent(Range(-3.0, 2.0), Range(-2.0, 2.0), 4, 1))
+    regression = Regression(inverse @ seen.T @ targets, inverse, frame, bonus, 6**0.5)
+    prediction = regression.at(Batch(None, None, np.arange(300).reshape(100, 3), features))
+    assert 0 < np.abs(prediction.later - prediction.coarse).max() <= epsilon

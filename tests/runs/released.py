@@ -75,7 +75,9 @@ def pessimistic_policy():
 
 
 def swept(folder, seeds):
-    return torchsne.sweep(games.chain(states=2, horizon=2), run_dir=folder, seeds=seeds, episodes=5, workers=1)
+    return torchsne.sweep(
+        games.chain(states=2, horizon=2), run_dir=folder, seeds=seeds, episodes=5, workers=1
+    )
 
 
 def record(folder):
@@ -96,7 +98,13 @@ def record(folder):
     learner = torchsne.OnlineLearner(ONLINE["counts"]()[0], STOP)
     table = learner.fit().policy
     head = nn.LSVIHead(2, ridge=3).fit(torch.eye(2), np.array([4.0, 8.0]))
-    modules = {"learned": policy, "table": table, "head": head, "encoder": small_encoder(), "learner": learner}
+    modules = {
+        "learned": policy,
+        "table": table,
+        "head": head,
+        "encoder": small_encoder(),
+        "learner": learner,
+    }
     torch.save({name: module.state_dict() for name, module in modules.items()}, folder / "state_dicts.pt")
     (folder / "expected.json").write_text(json.dumps(expected))
 

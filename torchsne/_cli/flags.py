@@ -39,6 +39,8 @@ class GameSource(TableOptions):
     """A table of episode, step, state, leader_action, follower_action; a folder of shards; or a .pt file."""
     horizon: int | None = None
     """The number of steps, if the game or the tables don't give it."""
+    discount: float | None = None
+    """What each step counts for beside the one before. With no horizon, the game is unending."""
     initial: tuple[str, ...] = ()
     """The first state, or several as state=probability, if there is no log to give it."""
 
@@ -68,7 +70,23 @@ class Clusters:
 
 
 @_flags
-class Online(_config.Training, Runs):
+class Followers:
+    """The settings that take objects in Python, as they take text here."""
+
+    follower_model: str | None = None
+    """rational, logit:RATIONALITY, farsighted:DISCOUNT, or offline also fitted. Default: rational."""
+    sees: _config.Sees = "commitment"
+    """What the followers answer: the leader's mixed commitment, or the action that was drawn from it."""
+
+
+@_flags
+class Learns(Followers):
+    optimizer: str = "adam"
+    """The encoder's optimiser, by its name in torch.optim."""
+
+
+@_flags
+class Online(Learns, _config.Training, Runs):
     """Learn the leader's policy by playing, with optimism."""
 
     episodes: int = 2000
@@ -76,7 +94,7 @@ class Online(_config.Training, Runs):
 
 
 @_flags
-class Offline(Clusters, _config.Offline, Runs):
+class Offline(Clusters, Learns, _config.Offline, Runs):
     """Learn the leader's policy from a log, with pessimism."""
 
     episodes: int | None = None
@@ -86,7 +104,7 @@ class Offline(Clusters, _config.Offline, Runs):
 
 
 @_flags
-class Explore(_config.Commit, Runs):
+class Explore(Learns, _config.Commit, Runs):
     """Learn in a finite game whose rewards are only sampled: explore, then commit."""
 
     episodes: int = 50_000
@@ -98,7 +116,7 @@ class Explore(_config.Commit, Runs):
 
 
 @_flags
-class Sweep(Clusters, _config.Commit, _config.Offline, Trains):
+class Sweep(Clusters, Learns, _config.Commit, _config.Offline, Trains):
     """Train for many seeds and a grid of settings. Running it again does only what is missing."""
 
     seeds: int = 10
@@ -117,7 +135,7 @@ class Sweep(Clusters, _config.Commit, _config.Offline, Trains):
 
 
 @_flags
-class Solve(_config.Rule, TableOptions):
+class Solve(Followers, _config.Following, TableOptions):
     """Solve one matrix game."""
 
     file: Positional[Path]
@@ -127,7 +145,7 @@ class Solve(_config.Rule, TableOptions):
 
 
 @_flags
-class Plan(_config.Rule, GameSource):
+class Plan(Followers, _config.Following, GameSource):
     """Compute the exact equilibrium of a game whose transitions are known."""
 
     myopic: bool = False
@@ -137,7 +155,7 @@ class Plan(_config.Rule, GameSource):
 
 
 @_flags
-class Evaluate(GameSource):
+class Evaluate(Followers, GameSource):
     """Compute the leader's expected return under a policy."""
 
     policy: Path
@@ -153,7 +171,7 @@ class Evaluate(GameSource):
 
 
 @_flags
-class Collect(GameSource):
+class Collect(Followers, GameSource):
     """Log episodes of a game."""
 
     out: Path
@@ -162,6 +180,8 @@ class Collect(GameSource):
     """A policy table, a .pt file or a run folder. Default: uniform play."""
     episodes: int = 2000
     """How many to log."""
+    steps: int | None = None
+    """Where each episode is cut off. Default: the horizon, or where 1% of the discounted weight is left."""
     randomness: float = 0.0
     """The chance, at each step, that all players act at random instead."""
     seed: int = 0

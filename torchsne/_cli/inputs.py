@@ -17,7 +17,8 @@ from torchsne import games
 from torchsne._cli import flags as cli
 from torchsne._config import Settings
 from torchsne._errors import InputError, suggest
-from torchsne._play.dataset import Dataset, Source
+from torchsne._logs.dataset import Dataset
+from torchsne._logs.rows import Source
 from torchsne._play.policy import Policy
 from torchsne._runs.folder import CHECKPOINT, POLICY
 from torchsne.games._base import Game, layout_for
@@ -83,6 +84,8 @@ def _named_game(flags: cli.GameSource, name: str) -> Game:
     accepted = inspect.signature(made).parameters if builds else {}
     if flags.horizon is not None and "horizon" in accepted:
         arguments["horizon"] = flags.horizon
+    if flags.discount is not None:
+        arguments["discount"] = flags.discount
     if getattr(flags, "reward_noise", None) is not None:
         arguments["reward_noise"] = flags.reward_noise  # type: ignore[attr-defined]
     if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values()):
@@ -92,7 +95,7 @@ def _named_game(flags: cli.GameSource, name: str) -> Game:
                 f"{suggest(key, accepted) if accepted else 'It takes none.'}"
             )
     game = made(**arguments) if builds else made
-    if hasattr(game, "possible_agents"):
+    if not isinstance(game, Game) and hasattr(game, "reset") and hasattr(game, "step"):
         game = torchsne.from_pettingzoo(game, horizon=flags.horizon)
     if not isinstance(game, Game):
         raise InputError(
@@ -152,7 +155,7 @@ def game_and_log(flags: cli.GameSource) -> tuple[Game, Dataset | Source | None]:
         raise InputError(
             "Say which game: --game NAME (see `torchsne games`), with any --game-args; or --payoffs FILE."
         )
-    stationary = getattr(flags, "stationary", False)
+    stationary = bool(getattr(flags, "stationary", False))
     if isinstance(stored, Dataset):
         if flags.payoffs is not None:
             raise InputError(

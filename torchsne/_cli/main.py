@@ -53,12 +53,25 @@ def _output_to_stderr() -> Iterator[None]:
         os.close(saved)
 
 
+def _with_truth_values(arguments: Sequence[str]) -> list[str]:
+    """--stationary has three settings, and still works as a switch."""
+    spelled = []
+    for argument, following in zip(arguments, [*arguments[1:], ""]):
+        if argument.replace("_", "-") == "--no-stationary":
+            spelled += ["--stationary", "False"]
+        elif argument == "--stationary" and following not in ("True", "False", "None"):
+            spelled += ["--stationary", "True"]
+        else:
+            spelled.append(argument)
+    return spelled
+
+
 def _run(name: str, arguments: Sequence[str]) -> int:
     import tyro
 
     from torchsne._cli.flags import COMMANDS
 
-    flags: Any = tyro.cli(COMMANDS[name], args=arguments, prog=f"torchsne {name}")
+    flags: Any = tyro.cli(COMMANDS[name], args=_with_truth_values(arguments), prog=f"torchsne {name}")
     with warnings.catch_warnings(), _output_to_stderr() if flags.json else contextlib.nullcontext():
         warnings.showwarning = lambda message, *_, **__: _say("warning", message)
         from torchsne._cli import plot, tools, training

@@ -15,9 +15,10 @@ from torchsne._equilibrium.stages import incentive
 from torchsne._errors import InputError
 from torchsne._io.nfg import is_nfg, led_by
 from torchsne._io.payoffs import read_payoffs
-from torchsne._play.policy import Policy, tabulate
+from torchsne._play.behaviour import tabulate
+from torchsne._play.policy import Policy
 from torchsne.games._base import Game, names_for
-from torchsne.games._tabular import initial_of, is_known, reward_table
+from torchsne.games._known import initial_of, is_known, reward_table
 
 __all__ = ["collect", "evaluate", "games", "plan", "solve"]
 
@@ -34,7 +35,10 @@ def solve(flags: cli.Solve) -> Report:
                 "`torchsne plan`."
             )
         game = led_by(table.rewards[0, 0], table.names.players, table.names.actions, flags.leader)
-    answer, names = torchsne.solve(*game.rewards(0, [0])[0], **settings_of(flags, _config.Rule)), game.names
+    answer, names = (
+        torchsne.solve(*game.rewards(0, [0])[0], **settings_of(flags, _config.Following)),
+        game.names,
+    )
     mixes = [
         dict(zip(labels, part.tolist()))
         for labels, part in zip(names.actions, (answer.leader, *answer.followers))
@@ -60,7 +64,7 @@ def plan(flags: cli.Plan) -> Report:
             "The command plans for finite states. In Python, torchsne.plan(game, myopic=True) covers any "
             "game."
         )
-    policy = torchsne.plan(game, myopic=flags.myopic, **settings_of(flags, _config.Rule))
+    policy = torchsne.plan(game, myopic=flags.myopic, **settings_of(flags, _config.Following))
     write_out(policy, flags.out)
     value = torchsne.evaluate(game, policy) if is_known(game) else None
     bound = (
@@ -91,9 +95,17 @@ def evaluate(flags: cli.Evaluate) -> Report:
     game = game_and_log(flags)[0]
     policy = policy_from(flags.policy, game)
     value = torchsne.evaluate(
-        game, policy, followers=flags.followers, player=flags.player, episodes=flags.episodes, seed=flags.seed
+        game,
+        policy,
+        follower_model=flags.follower_model,
+        sees=flags.sees,
+        followers=flags.followers,
+        player=flags.player,
+        episodes=flags.episodes,
+        seed=flags.seed,
     )
-    if flags.followers == "planned" and game.num_states is not None:
+    as_planned = flags.followers == "planned" and flags.follower_model is None and flags.sees == "commitment"
+    if as_planned and game.num_states is not None:
         _warn_if_followers_deviate(game, policy)
     error = getattr(value, "standard_error", None)
     return {"value": float(value), "standard_error": error}, aligned(
@@ -106,7 +118,14 @@ def collect(flags: cli.Collect) -> Report:
     check_out(flags, game)
     policy = None if flags.policy is None else policy_from(flags.policy, game)
     data = torchsne.collect(
-        game, policy, episodes=flags.episodes, randomness=flags.randomness, seed=flags.seed
+        game,
+        policy,
+        episodes=flags.episodes,
+        steps=flags.steps,
+        follower_model=flags.follower_model,
+        sees=flags.sees,
+        randomness=flags.randomness,
+        seed=flags.seed,
     )
     if flags.out.suffix == ".pt":
         data.save(flags.out)

@@ -137,9 +137,9 @@ def explore(flags: cli.Explore) -> Report:
     with _resumable(folder):
         if flags.commit:
             features = game.features if flags.features == "game" else None
-            run = torchsne.explore_then_commit(
-                game, flags.episodes, features=features, **common, **settings_of(flags, _config.Commit)
-            )
+            settings = settings_of(flags, _config.Commit)
+            del settings["follower_model"], settings["sees"]
+            run = torchsne.explore_then_commit(game, flags.episodes, features=features, **common, **settings)
             write_out(run.policy, flags.out)
             summary = run.summary
         else:

@@ -95,10 +95,10 @@ def _best_actions(leader: Float[Array, "n A 1"], available: Bool[Array, "n T"], 
 
 def as_games(leader: Float[Array, "n A J"], stages: Stages) -> Games:
     """The batch as the kernels take it."""
-    layout, followers, available, doubt = stages
-    available = NO_MASK if available is None else available
-    doubt = _NO_DOUBT if doubt is None else doubt
-    return Games(leader, followers, available, doubt, layout.offsets, layout.strides, layout.slots)
+    layout = stages.layout
+    available = NO_MASK if stages.available is None else stages.available
+    doubt = _NO_DOUBT if stages.doubt is None else stages.doubt
+    return Games(leader, stages.followers, available, doubt, layout.offsets, layout.strides, layout.slots)
 
 
 def _part(games: Games, solution: Solution, part: slice) -> tuple[Games, Solution]:

@@ -1,9 +1,9 @@
-"""`torchsne.solve`: tensors in, an `Equilibrium` out."""
+"""The two ends of every solver: checked payoffs in, an `Equilibrium` out."""
 
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +12,9 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 
 from torchsne._arrays import Array, Data, as_array, as_tensor, check_finite, check_size, first_index
-from torchsne._config import Rule, Ties
-from torchsne._equilibrium.oracle import solve_stages
-from torchsne._equilibrium.stages import Layout, Solution, Stages, layout_of
+from torchsne._equilibrium.kinds import stage_of
+from torchsne._equilibrium.labelled import aligned
+from torchsne._equilibrium.stages import Layout, Solution, Stages, Where, layout_of
 from torchsne._errors import InputError
 
 MAX_PROFILES = 2**16
@@ -23,14 +23,19 @@ MAX_GAME = 2**24
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Equilibrium:
-    """A commitment, the followers' answer to it, and its worth, for each game of a batch."""
+    """A commitment, the followers' answer to it, and its worth, for each game of a batch.
+
+    Attributes:
+        leader: The chance of each of the leader's actions. In a security game, each target's coverage.
+        followers: For each follower the chance of each action, `[..., B]`, or with types `[..., K, B]`.
+        value: What these strategies pay the leader.
+        bound: Proven: no commitment pays more. It equals `value` where the solve is exact.
+    """
 
     leader: Float[Tensor, "*batch A"]
     followers: tuple[Float[Tensor, "*batch _"], ...]
     value: Float[Tensor, "*batch"]
-    """What these strategies pay the leader."""
     bound: Float[Tensor, "*batch"]
-    """Proven: no commitment pays more. It equals `value` where the solve is exact."""
 
 
 def as_equilibrium(solution: Solution, layout: Layout, batch: Sequence[int], like: Tensor) -> Equilibrium:
@@ -48,7 +53,11 @@ def checked_layout(num_actions: Sequence[int]) -> Layout:
     name = f"A {'x'.join(map(str, num_actions))} game"
     if min(num_actions) < 1:
         raise InputError(f"{name} has a player with no actions. Give each player at least one.")
-    check_size(math.prod(num_actions), name, "Merge or drop some actions.", MAX_GAME)
+    remedy = (
+        "Merge or drop some actions. If the leader's are ways of spreading patrols over targets, use "
+        "solve_security or SecurityGame, which need one number for each target."
+    )
+    check_size(math.prod(num_actions), name, remedy, MAX_GAME)
     remedy = "That is too large even for pure=True. Merge or drop some of the followers' actions."
     check_size(math.prod(num_actions[1:]), f"{name}'s list of follower profiles", remedy, MAX_PROFILES)
     return layout_of(tuple(num_actions))
@@ -60,6 +69,7 @@ def as_mask(
     """One mask for each player, checked and laid side by side."""
     if available is None:
         return None
+    layout = layout.matrix
     if not isinstance(available, tuple | list) or len(available) != len(layout.num_actions):
         raise InputError(
             f"{name} must be a tuple of {len(layout.num_actions)} masks, one for each player, leader first. "
@@ -80,91 +90,108 @@ def as_mask(
     return np.ascontiguousarray(np.concatenate(parts, -1))
 
 
+def open_cells(mask: Bool[Array, "*batch actions"], layout: Layout) -> Bool[Array, "*batch_A_B"]:
+    """Which joint actions exist, in a shape that broadcasts against one player's payoffs as users give them."""
+    shape = *mask.shape[:-1], *(1 for _ in layout.type_axes), *layout.num_actions
+    return layout.matrix.joint(mask).reshape(shape)
+
+
 class Payoffs(NamedTuple):
     """The checked arguments of a solver, as tensors that carry gradients and as arrays for the kernels."""
 
     tensors: list[Float[Tensor, "*batch_A_B"]]
-    leader: Float[Array, "n A J"]
+    leader: Float[Array, "n *payoffs"]
     stages: Stages
     batch: tuple[int, ...]
     like: Tensor
 
-    def where(self, g: int) -> str:
-        index = [int(i) for i in np.unravel_index(g, self.batch)]
-        return f"the game at index {index}" if index else "this game"
+    @property
+    def where(self) -> Where:
+        return self.stages.where
+
+    @property
+    def need_gradients(self) -> bool:
+        return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in self.tensors)
 
 
-def as_payoffs(leader: Data, followers: Sequence[Data], available: Sequence[Data | None] | None) -> Payoffs:
-    if not followers:
-        raise InputError("Give the leader's payoffs and then each follower's: (leader, follower, ...).")
-    names = ["leader", *(f"followers[{i}]" for i in range(len(followers)))]
-    given = [leader, *followers]
-    tensors = [as_tensor(data, name) for data, name in zip(given, names)]
-    players, shape = len(tensors), tuple(tensors[0].shape)
-    for tensor, name in zip(tensors, names):
-        if tensor.ndim < players or tensor.shape[-players:] != shape[-players:]:
+def _batch_shape(tensors: dict[str, Tensor], axes: int, meaning: str) -> tuple[int, ...]:
+    """What the payoffs' leading axes broadcast to, if their last `axes` agree."""
+    first, shape = next((name, tuple(tensor.shape)) for name, tensor in tensors.items())
+    for name, tensor in tensors.items():
+        if tensor.ndim < axes or tensor.shape[-axes:] != shape[-axes:]:
             raise InputError(
-                f"{name} has shape {tuple(tensor.shape)} and leader has {shape}. With {players - 1} "
-                f"follower(s), all payoffs must end in the same {players} axes: one for each player's "
-                "actions."
+                f"{name} has shape {tuple(tensor.shape)} and {first} has {shape}. With {len(tensors) - 1} "
+                f"follower(s), all payoffs must end in the same {axes} axes: {meaning}."
             )
     try:
-        batch = np.broadcast_shapes(*(tensor.shape[:-players] for tensor in tensors))
+        return np.broadcast_shapes(*(tensor.shape[:-axes] for tensor in tensors.values()))
     except ValueError:
-        shapes = ", ".join(f"{name} {tuple(tensor.shape)}" for tensor, name in zip(tensors, names))
+        shapes = ", ".join(f"{name} {tuple(tensor.shape)}" for name, tensor in tensors.items())
         raise InputError(f"The batch axes disagree: {shapes}. Make them equal, or of size 1.") from None
-    layout = checked_layout(shape[-players:])
-    flat = (math.prod(batch), layout.num_actions[0], layout.profiles)
-    check_size(math.prod(flat), "The batch of payoffs", "Solve it in parts.")
 
+
+def _like(given: Sequence[Data], tensors: Iterable[Tensor]) -> Tensor:
+    """An empty tensor with the results' dtype and device. Plain lists don't decide the dtype."""
     floats = [t.dtype for t, data in zip(tensors, given) if t.is_floating_point() and hasattr(data, "dtype")]
     dtype = functools.reduce(torch.promote_types, floats) if floats else torch.float64
     device = next((data.device for data in given if isinstance(data, Tensor)), None)
+    return torch.empty(0, dtype=dtype, device=device)
+
+
+def checked_stage(shape: Sequence[int], types: Data | None, resources: float | None, name: str) -> Layout:
+    """The stage in which one player's payoffs have this shape."""
+    num_actions = tuple(shape[types is not None :])
+    if resources is None:
+        checked_layout(num_actions)
+    elif len(num_actions) != 2 or num_actions[0] != 2 or num_actions[1] == 0:
+        raise InputError(f"{name} ends in {num_actions}. It must end in [2, T]: uncovered, then covered.")
+    layout = stage_of(num_actions, types, resources)
+    if layout.type_axes != tuple(shape[: types is not None]):
+        raise InputError(
+            f"types has {len(layout.shares)} shares, but {name} has {shape[0]} types on the axis before the "
+            "actions. Make them agree."
+        )
+    return layout
+
+
+def as_payoffs(
+    leader: Data,
+    followers: Sequence[Data],
+    available: Sequence[Data | None] | None,
+    types: Data | None = None,
+    resources: float | None = None,
+) -> Payoffs:
+    """Check a solver's arguments, and lay them out for the kernels."""
+    if not followers:
+        raise InputError("Give the leader's payoffs and then each follower's: (leader, follower, ...).")
+    names = ["leader", *(f"followers[{i}]" for i in range(len(followers)))]
+    if resources is not None:
+        names = ["defender", "attacker"]
+    given = aligned([leader, *followers], names)
+    named = {name: as_tensor(data, name) for data, name in zip(given, names)}
+    axes = len(named) + (types is not None)
+    meaning = "one for each player's actions" if resources is None else "uncovered or covered, and the target"
+    batch = _batch_shape(named, axes, meaning if types is None else f"the type, then {meaning}")
+    shape = tuple(named[names[0]].shape[-axes:])
+    layout = checked_stage(shape, types, resources, names[0])
+    flat = (math.prod(batch), *layout.payoff_shape)
+    check_size(math.prod(flat), "The batch of payoffs", "Solve it in parts.")
+
+    like = _like(given, named.values())
+    tensors = [tensor.to(like.device).expand(*batch, *shape) for tensor in named.values()]
     mask = as_mask(available, layout, batch, "available")
-    tensors = [tensor.to(device).expand(*batch, *layout.num_actions) for tensor in tensors]
     if mask is not None:  # Unavailable cells may hold anything, NaN too.
-        unused = torch.from_numpy(~layout.joint(mask)).reshape(tensors[0].shape).to(device)
+        unused = torch.from_numpy(~open_cells(mask, layout)).to(like.device)
         tensors = [tensor.masked_fill(unused, 0) for tensor in tensors]
-        mask = mask.reshape(-1, layout.width)
+        mask = mask.reshape(-1, mask.shape[-1])
     arrays = [as_array(tensor) for tensor in tensors]
     for array, name in zip(arrays, names):
         check_finite(array, name)
     own, *others = (array.reshape(flat) for array in arrays)
-    stages = Stages(layout, others[0][:, None] if len(others) == 1 else np.stack(others, 1), mask)
-    return Payoffs(tensors, own, stages, batch, torch.empty(0, dtype=dtype, device=device))
 
+    def where(game: int) -> str:
+        index = [int(i) for i in np.unravel_index(game, batch)]
+        return f"the game at index {index}" if index else "this game"
 
-def solve(
-    leader: Data,
-    *followers: Data,
-    ties: Ties = "optimistic",
-    margin: float = 0.0,
-    pure: bool = False,
-    time_limit: float = 10.0,
-    available: Sequence[Data | None] | None = None,
-) -> Equilibrium:
-    """The leader's best commitment in each of a batch of matrix games.
-
-    Args:
-        leader: The leader's payoffs, `[..., A, *B]`. Batch axes broadcast.
-        followers: Each follower's payoffs, of the same shape. They see the commitment and play a Nash
-            equilibrium among themselves.
-        ties: Whether they play the equilibrium that is best or worst for the leader.
-        margin: Keep each follower's response strictly best by this much, in the units of its payoffs.
-        pure: Restrict several followers to pure equilibria.
-        time_limit: Seconds of search for each game with several followers.
-        available: For each player, a mask `[..., actions]` of the actions that it has, or None for all.
-
-    Returns:
-        The equilibria. `value` is differentiable in `leader`, with the strategies held fixed.
-    """
-    rule = Rule(ties=ties, margin=margin, pure=pure, time_limit=time_limit)
-    payoffs = as_payoffs(leader, followers, available)
-    layout, own = payoffs.stages.layout, payoffs.tensors[0]
-    solution = solve_stages(payoffs.leader, payoffs.stages, rule, payoffs.where)
-    equilibrium = as_equilibrium(solution, layout, payoffs.batch, payoffs.like)
-    if not (own.requires_grad and torch.is_grad_enabled()):
-        return equilibrium
-    joint = torch.from_numpy(layout.joint(solution.strategies)).reshape(own.shape).to(own)
-    zero = (joint * (own - own.detach())).flatten(len(payoffs.batch)).sum(-1)
-    return dataclasses.replace(equilibrium, value=equilibrium.value + zero.to(payoffs.like))
+    stacked = others[0][:, None] if len(others) == 1 else np.stack(others, 1)
+    return Payoffs(tensors, own, Stages(layout, stacked, mask, where=where), batch, like)

@@ -7,21 +7,32 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from torchsne._arrays import Array
-from torchsne._config import Rule
-from torchsne._equilibrium.oracle import respond
 from torchsne._equilibrium.pure import solve_pure
 from torchsne._equilibrium.simplex import maximise_each
+from torchsne._equilibrium.stages import Solution, Stages
 from torchsne._learn.estimates import Samples
-from torchsne._learn.tally import Tally
-from torchsne._play.planning import induct, place
+from torchsne._logs.tally import Tally
+from torchsne._play.planning import optimum
+from torchsne.followers import FollowerModel, Rational
+from torchsne.followers._fixed import Committed
 from torchsne.games._base import Game
-from torchsne.games._tabular import initial_of, known, reward_table
+from torchsne.games._known import initial_of, known, reward_table
 from torchsne.games._transitions import expected
 
 _RESAMPLES = 40
 
 Onward = Callable[[int, Float[Array, "S k"]], Float[Array, "S cells k"]]
 """From a step and the next step's values to their mean after each case."""
+
+
+class _Lenient(FollowerModel):
+    """Followers who give up as much as `slack` to please the leader."""
+
+    def __init__(self, slack: float) -> None:
+        self._slack = slack
+
+    def commit(self, q: Float[Array, "n A J"], stages: Stages) -> Solution:
+        return solve_pure(q, stages, margin=-self._slack)
 
 
 def reachable(tally: Tally) -> Bool[Array, "H S"]:
@@ -93,20 +104,17 @@ def gap_bounds(game: Game, accuracy: float, allowed: Bool[Array, "H S cells"]) -
         reward_table(game),
         _truly(game),
         initial_of(game),
-        accuracy / game.horizon,
+        accuracy / len(allowed),
     )
     layout, (_, states, actions, profiles) = table.layout, table.leader.shape
     own = table.leader.reshape(-1, states, layout.cells, 1)
     most, least = np.moveaxis(_best_values(np.concatenate([own, -own], 3), allowed, onward) * (1, -1), 2, 0)
     if layout.followers > 1:
         return 0.0, float(initial @ (most[0] - least[0]))
-    loose = induct(game, lambda _, q, stages: solve_pure(q, stages, margin=-slack))
-    strict = induct(
-        game,
-        lambda h, q, stages: respond(q, stages, loose.strategies[h, :, :actions], Rule(), place(game, h)),
-    )
+    loose = optimum(game, _Lenient(slack))
+    strict = optimum(game, Committed(Rational(), loose.strategies[..., :actions], 0.0))
     gap, hopes = np.zeros(states), np.vstack([loose.value, np.zeros(states)])
-    for step in reversed(range(game.horizon)):
+    for step in reversed(range(len(allowed))):
         rewards, stages = table.at(step)
         later = onward(step, np.stack([gap, hopes[step + 1], least[step + 1]], 1))
         same, best, worst = np.moveaxis(later.reshape(*rewards.shape, 3), 3, 0)

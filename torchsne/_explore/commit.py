@@ -3,23 +3,27 @@
 import dataclasses
 import math
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from statistics import NormalDist
 from typing import Any
 
 import numpy as np
+import torch
 from torch import nn
 
-from torchsne._config import Commit
+from torchsne._config import BonusName, Commit, FeatureLoss, Method, Response, SolverName, Ties
+from torchsne._errors import suggesting_keywords
 from torchsne._explore.accuracy import gap_bounds
 from torchsne._explore.explore import findings
 from torchsne._explore.explorer import Explorer, check_budget, is_transparent, least_episodes
-from torchsne._learn.agents import FiniteAgent
 from torchsne._learn.coverage import Case, occupancy, unsure_cases
 from torchsne._learn.estimates import EstimatedGame
-from torchsne._learn.features import feature_map
+from torchsne._learn.finite_agent import FiniteAgent
 from torchsne._learn.online import log_episode
-from torchsne._play.planning import evaluate, optimum
+from torchsne._learn.setup import checked_features
+from torchsne._play.evaluating import evaluate
+from torchsne._play.planning import optimal_value
 from torchsne._play.policy import Policy
 from torchsne._play.rollouts import seeded
 from torchsne._runs.events import Events
@@ -27,7 +31,7 @@ from torchsne._runs.folder import opened
 from torchsne._runs.identity import identity
 from torchsne._runs.loop import Progress, drive
 from torchsne._storage import Location, State
-from torchsne.games._base import Game
+from torchsne.games._base import Game, horizon_for
 
 _FAILURE = 0.05
 _COMMIT_SHARE, _MOST_COMMIT = 0.1, 2_000
@@ -57,7 +61,11 @@ class _Committer:
     def __init__(self, game: Game, episodes: int, features: nn.Module | None, settings: Commit) -> None:
         least = least_episodes(game, settings)
         check_budget(episodes, least + 1)
-        self._game, self._settings, self._features = game, settings, feature_map(game, features, settings)
+        self._game, self._settings, self._features = (
+            game,
+            settings,
+            checked_features(game, features, settings),
+        )
         self._online = max(1, min(int(_COMMIT_SHARE * episodes), _MOST_COMMIT, episodes - least))
         self._exploring, self._generator, self.episode = episodes - self._online, seeded(settings.seed), 0
         self.explorer = Explorer(game, self._exploring, settings, self._generator, keep=False)
@@ -66,7 +74,7 @@ class _Committer:
     def committed(self) -> tuple[EstimatedGame, FiniteAgent]:
         if self._committed is None:
             settings, samples = self._settings, self.explorer.samples
-            slack = 0.75 * settings.accuracy / self._game.horizon
+            slack = 0.75 * settings.accuracy / horizon_for(self._game).steps
             if (
                 settings.response == "margin"
             ):  # A union bound over the followers' cases, and never an exact tie.
@@ -118,15 +126,32 @@ class _Committer:
             self.committed()[1].restore({**state["agent"], "log": state.get("log")})
 
 
+@suggesting_keywords
 def explore_then_commit(
     game: Game,
     episodes: int = 50_000,
     *,
     features: nn.Module | None = None,
+    accuracy: float = 0.1,
+    method: Method = "shared",
+    response: Response = "approximate",
+    ties: Ties = "optimistic",
+    margin: float = 0.0,
+    pure: bool = False,
+    time_limit: float = 10.0,
+    stationary: bool | None = None,
+    bonus: BonusName = "bernstein",
+    beta: float | None = None,
+    epsilon: float | None = None,
+    solver: SolverName = "simplex",
+    feature_loss: FeatureLoss = "transition",
+    learning_rate: float = 0.01,
+    optimizer: str | Callable[..., torch.optim.Optimizer] = "adam",
+    device: str | None = None,
+    seed: int = 0,
     run_dir: Location | None = None,
     resume: bool = False,
     progress: bool = True,
-    **settings: Any,
 ) -> CommitRun:
     """Learn the leader's policy in a finite game whose rewards are seen only through `sample_rewards`.
 
@@ -136,7 +161,7 @@ def explore_then_commit(
         episodes: The whole budget. A tenth, and at most 2,000, goes to the online learner.
         settings: Those of `train_online`, and `accuracy`, `method` and `response`.
     """
-    chosen = Commit.of(**settings)
+    chosen = Commit.among({**locals(), "follower_model": None, "sees": "commitment"})
     trainer = _Committer(game, episodes, features, chosen)
     with opened(
         run_dir, lambda: identity("commit", game, features, chosen, episodes=episodes), resume, episodes
@@ -144,13 +169,14 @@ def explore_then_commit(
         drive(trainer, episodes, folder, None, progress)
         (estimate, agent), (unreached, figures) = trainer.committed(), findings(trainer.explorer, game)
         policy, initial = agent.policy(episodes), trainer.explorer.initial()
-        unsure = unsure_cases(estimate, agent.oracle, occupancy(agent.model, initial))
+        chances = occupancy(agent.head, horizon_for(game), policy.strategies.numpy(), initial)
+        unsure = unsure_cases(estimate, agent.opponents.wary(), chances)
         reached, gap = 8 * figures["likely_value_error"], None
         summary = {"episodes": episodes, "estimated_value": float(initial @ policy.values[0].numpy())}
         if is_transparent(game):
             gap = gap_bounds(game, chosen.accuracy, trainer.explorer.allowed)
             summary["policy_value"] = evaluate(game, policy, followers=chosen.ties)
-            summary["optimal_value"] = float(initial @ optimum(game, chosen).value[0])
+            summary["optimal_value"] = optimal_value(game, chosen)
         if folder is not None:
             folder.events.scalars(episodes, {"eval/policy_value": summary.get("policy_value")})
         report = {

@@ -9,9 +9,8 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Generator
 
-from torchsne._arrays import Array, check_size
+from torchsne._arrays import Array, check_size, uniform
 from torchsne._jit import kernel
-from torchsne.games._tabular import uniform
 
 UNIFORM = -1
 """In a policy over joint actions: any available one."""

@@ -10,7 +10,7 @@ from torchsne._config import Exploring
 from torchsne._explore.accuracy import likely_error, reachable
 from torchsne._explore.explorer import Explorer, check_budget, least_episodes
 from torchsne._learn.estimates import EstimatedGame
-from torchsne._play.dataset import Dataset
+from torchsne._logs.dataset import Dataset
 from torchsne._play.rollouts import seeded
 from torchsne._runs.folder import DATASET, opened
 from torchsne._runs.identity import identity
@@ -54,7 +54,7 @@ def explore(
     episodes: int = 10_000,
     *,
     method: Literal["shared", "paper"] = "shared",
-    stationary: bool = False,
+    stationary: bool | None = None,
     seed: int = 0,
     run_dir: Location | None = None,
     resume: bool = False,

@@ -12,15 +12,16 @@ from torchsne._explore.accuracy import reachable, worst_error
 from torchsne._explore.euler import UNIFORM, Euler
 from torchsne._explore.shared import shared_batch
 from torchsne._learn.estimates import EstimatedGame, Samples
-from torchsne._learn.tally import Tally
-from torchsne._play.dataset import Dataset, rows_of
-from torchsne._play.policy import even_strategies
+from torchsne._logs.dataset import Dataset, rows_of
+from torchsne._logs.tally import Tally
+from torchsne._play.behaviour import strategies_of
 from torchsne._play.rollouts import Log, play
 from torchsne._runs.events import Events
 from torchsne._runs.loop import CHECKPOINT_EPISODES, Progress
 from torchsne._storage import State
-from torchsne.games._base import Game, availability_table, layout_for, names_for
-from torchsne.games._tabular import TabularGame, is_known, start_of, stock
+from torchsne.games._base import Game, availability_table, horizon_for, layout_for, names_for
+from torchsne.games._known import is_known, start_of
+from torchsne.games._tabular import TabularGame, stock
 
 
 def least_episodes(game: Game, settings: Exploring) -> int:
@@ -32,9 +33,15 @@ def least_episodes(game: Game, settings: Exploring) -> int:
             "num_states. Number the states and set num_states, or give the mean rewards and use "
             "train_online."
         )
+    horizon = horizon_for(game)
+    if horizon.discount != 1 or layout is not layout.matrix:
+        raise InputError(
+            "Exploring for unknown rewards does not work with a discount, types or a coverage. Collect a "
+            "log and learn offline, or give the mean rewards and use train_online."
+        )
     if settings.method == "paper":
-        return 2 * game.num_states * game.horizon
-    return max(game.num_states * (1 if settings.stationary else game.horizon), layout.cells)
+        return 2 * game.num_states * horizon_for(game).steps
+    return max(game.num_states * (1 if settings.stationary else horizon_for(game).steps), layout.cells)
 
 
 def check_budget(episodes: int, least: int) -> None:
@@ -57,20 +64,21 @@ class Explorer:
         self._game, self._episodes, self._pooled, self._generator = (
             game,
             episodes,
-            settings.stationary,
+            bool(settings.stationary),
             generator,
         )
         self._layout, states = layout_for(game), game.num_states or 0
-        self.samples = Samples.empty(1 if self._pooled else game.horizon, states, self._layout)
-        self.available, shape = availability_table(game), (game.horizon, states, self._layout.cells)
+        self.samples = Samples.empty(1 if self._pooled else horizon_for(game).steps, states, self._layout)
+        self.available, shape = (
+            availability_table(game),
+            (horizon_for(game).steps, states, self._layout.cells),
+        )
         self.allowed = (
             np.ones(shape, np.bool_)
             if self.available is None
             else self._layout.joint(self.available).reshape(shape)
         )
-        self.tally = Tally(
-            scipy.sparse.csr_array((self.allowed.size, states + 2), dtype=np.int64), *shape[:2]
-        )
+        self.tally = Tally.empty(self._layout, horizon_for(game), states)
         self._euler = Euler(self.allowed, episodes, generator) if settings.method == "paper" else None
         self.episode, self.log, self._keep = 0, Log(), keep
 
@@ -92,7 +100,7 @@ class Explorer:
             actions = cells[:, None] // layout.strides % layout.num_actions
             np.put_along_axis(strategies, actions + layout.offsets[:-1], 1.0, 1)
             return (
-                np.where(cells[:, None] == UNIFORM, even_strategies(game, step, states), strategies)
+                np.where(cells[:, None] == UNIFORM, strategies_of(None, game, step, states), strategies)
                 if self._euler
                 else strategies
             )
@@ -104,11 +112,11 @@ class Explorer:
             played.rewards.numpy(),
         )
         rows = next(rows_of(Dataset(played.states, played.actions), game))
-        self.tally = self.tally.merged(Tally.of(rows, layout, game.horizon, self.tally.states))
+        self.tally = self.tally.merged(Tally.of(rows, layout, self.tally.horizon, self.tally.states))
         if self._euler is not None:
             self._euler.learn(which[:learning], states[:learning], cells[:learning])
         if learning < len(which):
-            steps = np.tile(np.arange(game.horizon), len(which) - learning)
+            steps = np.tile(np.arange(horizon_for(game).steps), len(which) - learning)
             self.samples.add(
                 steps,
                 states[learning:, :-1].ravel(),
@@ -149,7 +157,7 @@ class Explorer:
         return worst_error(game, guess - np.moveaxis(truth, 2, 3), self.allowed)
 
     def initial(self) -> Float[Array, "S"]:
-        return start_of(self._game, self.tally.visits()[0].sum(1))
+        return start_of(self._game, self.tally.starts)
 
     def estimate(self, doubt: float | Array = 0.0) -> EstimatedGame:
         return EstimatedGame(
@@ -180,5 +188,6 @@ class Explorer:
             tuple(part.numpy() for part in state["tally"]), self.tally.counts.shape
         )
         self.tally = self.tally._replace(counts=counts)
+        self.tally = self.tally._replace(starts=self.tally.visits()[0].sum(1))
         if self._euler is not None:
             self._euler.counts, self._euler.rounds = state["euler"][0].numpy(), state["euler"][1]

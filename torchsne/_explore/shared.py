@@ -8,10 +8,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from torch import Generator
 
-from torchsne._arrays import Array
+from torchsne._arrays import Array, uniform
 from torchsne._jit import kernel
-from torchsne._learn.tally import Tally
-from torchsne.games._tabular import uniform
+from torchsne._logs.tally import Tally
 
 _GROWTH, _MOST_POLICIES = 0.05, 32
 

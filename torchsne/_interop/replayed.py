@@ -11,7 +11,7 @@ from torchsne._arrays import Array, Data, as_tensor
 from torchsne._errors import InputError
 from torchsne._interop.chance import other_luck
 from torchsne._interop.driver import DrivenGame, Driver, View
-from torchsne.games._base import Names
+from torchsne.games._names import Names
 from torchsne.nn import MLPEncoder
 
 _REHEARSALS = 3

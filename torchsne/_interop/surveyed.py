@@ -14,7 +14,7 @@ from torchsne._io.states import END_STATE
 from torchsne._learn.estimates import EstimatedGame, Samples
 from torchsne._play.rollouts import seeded
 from torchsne._runs.loop import drive
-from torchsne.games._base import Names
+from torchsne.games._names import Names
 
 _ENDED = 0
 _UNSURVEYED = 1

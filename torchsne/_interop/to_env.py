@@ -7,7 +7,16 @@ import torch
 
 from torchsne._errors import InputError, import_extra
 from torchsne._play.rollouts import seeded
-from torchsne.games._base import Game, advance, availability, layout_for, names_for, observe, start
+from torchsne.games._base import (
+    Game,
+    advance,
+    availability,
+    horizon_for,
+    layout_for,
+    names_for,
+    observe,
+    start,
+)
 
 _Base: Any = import_extra("pettingzoo", "pettingzoo").ParallelEnv
 _spaces = import_extra("gymnasium", "pettingzoo").spaces
@@ -33,9 +42,14 @@ class GameEnv(_Base):
     def __init__(self, game: Game) -> None:
         self._game = game
         self._layout = layout_for(game)
+        if self._layout is not self._layout.matrix:
+            raise InputError(
+                "to_pettingzoo does not work with types or a coverage, since an environment has no place for "
+                "them. Use collect to play this game."
+            )
         self.possible_agents = list(names_for(game).players)
         self.agents: list[str] = []
-        self.max_cycles = game.horizon
+        self.max_cycles = horizon_for(game).episode()
         self._step = 0
         self._generator = seeded(0)
         self._state = start(game, 1, self._generator)
@@ -45,7 +59,7 @@ class GameEnv(_Base):
         self.observation_spaces = {}
         for agent, count in zip(self.possible_agents, self._layout.num_actions):
             parts = {
-                "step": _spaces.Discrete(game.horizon + 1),
+                "step": _spaces.Discrete(self.max_cycles + 1),
                 "state": _state_space(game, self._state[0].cpu().numpy()),
                 "action_mask": _spaces.MultiBinary(count),
             }
@@ -60,7 +74,7 @@ class GameEnv(_Base):
 
     def _observations(self) -> dict[str, Any]:
         offered = None
-        if self._step < self._game.horizon:
+        if self._step < self.max_cycles:
             offered = availability(self._game, self._step, self._state, self._layout)
         mask = np.ones(self._layout.width, np.int8) if offered is None else offered[0].astype(np.int8)
         self._masks = self._layout.split(mask)
@@ -105,7 +119,7 @@ class GameEnv(_Base):
         self._state = advance(self._game, self._step, self._state, joint_action, self._generator)
         self._step += 1
 
-        over = self._step == self._game.horizon
+        over = self._step == self.max_cycles
         if over:
             self.agents = []
         rewards = dict(zip(agents, paid[0].tolist()))

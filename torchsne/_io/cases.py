@@ -14,7 +14,7 @@ from torchsne._io.request import player_columns
 from torchsne._io.states import states_in
 from torchsne._io.table import Table
 from torchsne._io.timeline import counted_steps
-from torchsne.games._base import Names
+from torchsne.games._names import Names
 
 _MAX_GRID_NUMBERS = 2**28
 

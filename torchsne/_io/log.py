@@ -18,8 +18,10 @@ from torchsne._io.request import Renaming, Request, is_player_column, player_col
 from torchsne._io.states import has_next_state, states_in
 from torchsne._io.table import Table
 from torchsne._io.timeline import Timeline, check_no_gaps, timeline_of
-from torchsne._play.dataset import CONTINUES, ENDED, UNSEEN, Dataset, Rows
-from torchsne.games._base import Game, Names, availability_table, layout_for, names_for
+from torchsne._logs.dataset import Dataset
+from torchsne._logs.rows import CONTINUES, ENDED, UNSEEN, Rows
+from torchsne.games._base import Game, availability_table, layout_for, names_for
+from torchsne.games._names import Names
 
 
 class LogRules(NamedTuple):

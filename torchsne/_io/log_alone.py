@@ -11,8 +11,8 @@ from torchsne._io.players import players_in
 from torchsne._io.states import states_seen
 from torchsne._io.table import Table
 from torchsne._learn.estimates import estimated_from
-from torchsne._play.dataset import Dataset
-from torchsne.games._base import Names
+from torchsne._logs.dataset import Dataset
+from torchsne.games._names import Names
 from torchsne.games._tabular import TabularGame
 
 

@@ -11,9 +11,10 @@ from torchsne._errors import InputError
 from torchsne._io.request import player_columns
 from torchsne._io.states import has_end_state
 from torchsne._io.writing import check_suffix, write_frame
-from torchsne._play.dataset import Dataset, check_fit
+from torchsne._logs.dataset import Dataset, check_fit
 from torchsne._storage import Location
-from torchsne.games._base import Game, Names, names_for
+from torchsne.games._base import Game, names_for
+from torchsne.games._names import Names
 
 
 def _stopped_at(data: Dataset, end_state: int) -> Dataset:

@@ -5,7 +5,7 @@ import warnings
 from pathlib import Path
 
 from torchsne._io.labels import lookalikes
-from torchsne.games._base import Names
+from torchsne.games._names import Names
 
 _PACKAGE = str(Path(__file__).parents[1])
 

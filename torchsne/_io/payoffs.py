@@ -19,7 +19,7 @@ from torchsne._io.quantities import rewards_in
 from torchsne._io.request import Renaming, Request, is_player_column, player_columns
 from torchsne._io.states import states_listed
 from torchsne._io.table import Table
-from torchsne.games._base import Names
+from torchsne.games._names import Names
 
 _MAX_COMPARED_LABELS = 200
 _TYPO_SIMILARITY = 0.8

@@ -9,7 +9,7 @@ from torchsne._io.labels import snake
 from torchsne._io.notices import notify
 from torchsne._io.request import player_columns
 from torchsne._io.table import Table
-from torchsne.games._base import Names
+from torchsne.games._names import Names
 
 
 def _as_spelled(table: Table, follower: str) -> str:

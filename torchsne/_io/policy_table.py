@@ -16,8 +16,10 @@ from torchsne._io.table import Table
 from torchsne._io.timeline import counted_steps
 from torchsne._io.writing import write_frame
 from torchsne._play.policy import Policy, TablePolicy
+from torchsne._play.rounding import rounding_of
 from torchsne._storage import Location
-from torchsne.games._base import Game, Names, layout_for, names_for
+from torchsne.games._base import Game, horizon_for, layout_for, names_for
+from torchsne.games._names import Names
 
 
 def _player_labels(names: Names) -> list[str]:
@@ -148,21 +150,24 @@ def read_policy(source: TableSource, game: Game) -> Policy:
     if not names.states:
         raise InputError("A policy table needs a game with finite states. Use load_policy for this one.")
     table = Table(source, Request("policy", ["step", "state", "player", "action", "probability"]))
-    steps = counted_steps(table, game.horizon)
+    horizon = horizon_for(game).steps
+    steps = counted_steps(table, horizon)
     states = states_in(table, "state", names.states, escaped=bool(table.delimiter))
     players, slots = _slots(table, names, layout)
     written = probabilities_in(table)
 
-    strategies = np.zeros((game.horizon, len(names.states), layout.width))
+    strategies = np.zeros((horizon, len(names.states), layout.width))
     entries = np.ravel_multi_index((steps, states, slots), strategies.shape)
     rows = table.distinct_rows(entries, [written.values], "step, state, player and action")
     written = Probabilities(written.values[rows], written.places[rows])
     mixes = np.ravel_multi_index((players, steps, states), (len(names.players), *strategies.shape[:2]))[rows]
-    totals = _totals(table.name, written, mixes, names, game.horizon)
+    totals = _totals(table.name, written, mixes, names, horizon)
     strategies.flat[entries[rows]] = written.values / totals[mixes]
 
     if has_end_state(names.states):
         for part in layout.split(strategies[:, -1]):
             part[~part.any(1), 0] = 1  # The only action that the end state offers.
     unknown = np.full(strategies.shape[:2], np.nan)
-    return TablePolicy(Solution(strategies, unknown, unknown), names)
+    return TablePolicy.for_game(
+        game, Solution(strategies, unknown, unknown), names, rounding_of(written.values)
+    )

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 from torchsne._errors import InputError, suggest
 from torchsne._io.labels import label, snake
 from torchsne._io.notices import notify
-from torchsne.games._base import Names
+from torchsne.games._names import Names
 
 Renaming: TypeAlias = Mapping[str, str] | None
 """The user's `columns=`: from standard names to the tables' own."""

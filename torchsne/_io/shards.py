@@ -9,7 +9,9 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 import pyarrow.parquet as pq
 
+from torchsne._arrays import digest
 from torchsne._errors import InputError
+from torchsne._horizon import Horizon
 from torchsne._io.endings import is_end_flag
 from torchsne._io.formats.packed import Content
 from torchsne._io.formats.parquet import ParquetFiles, files_in, header_of, opened, partition_of
@@ -17,8 +19,7 @@ from torchsne._io.log import LogRules, read_steps
 from torchsne._io.quantities import steps_in
 from torchsne._io.request import Renaming, Request, is_player_column
 from torchsne._io.table import Table
-from torchsne._play.dataset import Parts, Rows, Source
-from torchsne._runs.identity import digest
+from torchsne._logs.rows import Parts, Rows, Source
 from torchsne._runs.workers import Pool, on_ray
 from torchsne._storage import Location
 from torchsne.games._base import Game
@@ -29,9 +30,10 @@ T = TypeVar("T")
 class _ShardReader(NamedTuple):
     rules: LogRules
     columns: Renaming
+    horizon: Horizon
 
     def rows(self, shard: ParquetFiles) -> Rows:
-        return read_steps(shard, self.rules, self.columns).rows()
+        return read_steps(shard, self.rules, self.columns).rows().counted_by(self.horizon)
 
 
 def _on_shard(reader: _ShardReader, function: Callable[[Rows], T], shard: ParquetFiles) -> T:
@@ -173,7 +175,8 @@ class Shards(Source):
 
     @contextlib.contextmanager
     def _parts(self, game: Game) -> Iterator[Parts]:
-        reader = _ShardReader(LogRules.of(game)._replace(first_step=self._first_step), self._columns)
+        rules = LogRules.of(game)._replace(first_step=self._first_step)
+        reader = _ShardReader(rules, self._columns, horizon_for(game))
         with on_ray(self._address) if self._ray else contextlib.nullcontext() as pool:
             yield _ShardParts(reader, self._shards, pool)
 

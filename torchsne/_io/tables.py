@@ -21,7 +21,7 @@ from torchsne._io.rounding import report_rescaling, sums_of
 from torchsne._io.shards import Shards
 from torchsne._io.table import Table
 from torchsne._io.transitions import read_transitions
-from torchsne._play.dataset import Dataset
+from torchsne._logs.dataset import Dataset
 from torchsne.games._tabular import TabularGame
 
 _MANY_EPISODES = 20

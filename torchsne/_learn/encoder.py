@@ -1,118 +1,132 @@
-"""Fitting learned features, so that the ridge head predicts smooth functions of the next state.
-
-That is the paper's assumption of linear transitions as a loss, and it needs no bootstrapping.
-"""
+"""Fitting learned features, so that the ridge head predicts the targets."""
 
 import copy
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 from torch import Generator, Tensor
 
-from torchsne._errors import SolverError
-from torchsne._learn.features import FeatureMap
-from torchsne._learn.sampled import Solver
-from torchsne._play.dataset import CONTINUES, Rows
+from torchsne._config import Training
+from torchsne._errors import InputError, SolverError, suggest
+from torchsne._heads.features import FeatureMap
+from torchsne._heads.looking import Featured
+from torchsne._learn.targets import targets_of
+from torchsne._logs.rows import CONTINUES, Rows
 from torchsne._runs.events import Events
-from torchsne.games._base import stage_games
+from torchsne.games._base import horizon_for
 from torchsne.nn import MLPEncoder
+from torchsne.nn._ridge import Ridge
 
 ITERATIONS = 600
-_CHECK_EVERY, _RATE = 50, 1e-2
-_GROUPS, _GROUP_ROWS, _MAX_ROWS = 4, 160, 2**16
-_COORDINATES, _REWARD_COORDINATES, _WAVES = 24, 4, 8
+_CHECK_EVERY = 50
+_WARM_UP = 20
+_GROUPS = 4
+_GROUP_ROWS = 160
+_MOST_ROWS = 2**16
+_HELD_OUT = 5  # One row in this many.
+_LEAST_RIDGE = 0.05
 _SPARSITY = 2e-3
+_LEAST_EXPLAINED = 0.01
+_EXPLAINED_RATE = 0.05
 
 
-def _coordinates(vectors: Float[Tensor, "n k"], most: int, rotate: bool) -> Float[Tensor, "n coordinates"]:
-    """The coordinates that vary, with unit variance. If they are too many, the principal components."""
-    centred = vectors - vectors.mean(0)
-    spread = centred.square().mean(0).sqrt()
-    varies = spread > 1e-12 * vectors.abs().amax(0)
-    scaled = centred[:, varies] / spread[varies]
-    if scaled.shape[1] == 0 or (scaled.shape[1] <= most and not rotate):
-        return scaled
-    _, sizes, directions = torch.linalg.svd(scaled[:1024], full_matrices=False)
-    components = scaled @ directions[:most][sizes[:most] > 0.03 * sizes[0]].T
-    return components / components.square().mean(0).sqrt().clamp(min=1e-12)
-
-
-def _targets(solver: Solver, rows: Rows, generator: Generator) -> Float[Tensor, "n blocks size"]:
-    """Blocks of functions of the next state: waves along each of its coordinates and of its rewards'."""
-    game, following = solver.game, rows.next_states
-    if game.num_states is not None:
-        return torch.randn(game.num_states, 4, 2 * _WAVES, generator=generator, dtype=torch.float64)[
-            following
-        ]
-    parts, later = [], (rows.steps + 1).clamp(max=game.horizon - 1)
-    for step in later.unique().tolist():
-        leader, stages = stage_games(game, step, following[later == step])
-        parts.append(torch.cat([torch.from_numpy(part).flatten(1) for part in (leader, stages.followers)], 1))
-    rewards = torch.cat(parts)[later.argsort(stable=True).argsort()]
-    state = _coordinates(following.reshape(len(following), -1).double(), _COORDINATES, rotate=False)
-    z = torch.cat([state, _coordinates(rewards, _REWARD_COORDINATES, rotate=True)], 1)
-    angles = z[..., None] * torch.linspace(0.3, 3.0, _WAVES, dtype=torch.float64)
-    if state.shape[1] > 1:  # Two blocks of oblique waves, for values in which the coordinates interact.
-        directions = torch.randn(z.shape[1], 2 * _WAVES, generator=generator, dtype=torch.float64)
-        angles = torch.cat([angles, (z @ directions / math.sqrt(z.shape[1])).unflatten(1, (2, _WAVES))], 1)
-    waves = torch.cat([angles.cos(), angles.sin()], 2)
-    return waves - waves.mean(0)
+class Losses(NamedTuple):
+    train: float
+    held_out: float
 
 
 class _Problem:
     """The rows of each step, or of all steps if they are pooled, with a fifth held out."""
 
-    def __init__(self, solver: Solver, rows: Rows, pooled: bool, generator: Generator) -> None:
-        self._features, self._generator = solver.features, generator
-        self._states, self.targets = rows.states, _targets(solver, rows, generator).to(solver.features.device)
+    def __init__(self, featured: Featured, rows: Rows, pooled: bool, generator: Generator) -> None:
+        self._features = features = featured.features
+        self._generator = generator
+        self._states = rows.states
+        self._cells = torch.from_numpy(features.cells[rows.actions.numpy() @ features.layout.strides])
+        waves = targets_of(featured.game, rows, generator).to(features.device)
         # The regression has no intercept, so the features must also be able to give a constant.
-        self.targets = torch.cat(
-            [self.targets, self.targets.new_ones(len(rows.steps), 1, self.targets.shape[2])], 1
-        )
-        layout = solver.features.layout
-        self._cells = torch.from_numpy(solver.features.cells[rows.actions.numpy() @ layout.strides])
-        group = rows.steps * (not pooled)
-        members = [torch.nonzero(group == g)[:, 0] for g in group.unique()]
-        self.train = [part[len(part) // 5 :] for part in members if len(part) >= 5]
-        self._held = [part[: len(part) // 5] for part in members if len(part) >= 5]
+        self._targets = torch.cat([waves, waves.new_ones(len(waves), 1, waves.shape[2])], 1)
+        self._explained = torch.ones(self._targets.shape[1]).to(self._targets)
 
-    def _batch(
-        self, groups: list[Int[Tensor, "m"]]
-    ) -> tuple[Float[Tensor, "g m d"], Float[Tensor, "g m t"], Bool[Tensor, "g m 1"]]:
+        group = torch.zeros_like(rows.steps) if pooled else rows.steps
+        members = [torch.nonzero(group == each)[:, 0] for each in group.unique()]
+        members = [part for part in members if len(part) >= _HELD_OUT]
+        self.train = [part[len(part) // _HELD_OUT :] for part in members]
+        self._held = [part[: len(part) // _HELD_OUT] for part in members]
+
+    def _batch(self, groups: list[Int[Tensor, "m"]]) -> tuple[Float[Tensor, "g m d"], Float[Tensor, "g m t"]]:
+        """The groups' features and targets, padded with rows of zeros."""
         index = torch.nn.utils.rnn.pad_sequence(groups, batch_first=True, padding_value=-1)
-        flat, real = index.flatten(), (index >= 0)[..., None].to(self.targets.device)
-        x = self._features.raw(self._states[flat], self._cells[flat])
-        return x.unflatten(0, index.shape) * real, self.targets[index].flatten(2) * real, real
+        flat = index.flatten()
+        real = (index >= 0)[..., None].to(self._targets.device)
+        features = self._features.raw(self._states[flat], self._cells[flat])
+        return features.unflatten(0, index.shape) * real, self._targets[index].flatten(2) * real
 
-    def _errors(self, residuals: Tensor, y: Tensor) -> Float[Tensor, "blocks"]:
+    def _errors(self, residuals: Tensor, targets: Tensor) -> Float[Tensor, "blocks"]:
         """The share of each block's variance that is left."""
-        left, whole = (
-            part.square().sum((0, 1)).reshape(self.targets.shape[1], -1).sum(1) for part in (residuals, y)
-        )
-        return left / whole.clamp(min=1e-12)
 
-    def _solved(self, x: Float[Tensor, "g m d"], ridge: float) -> Float[Tensor, "g d m"]:
-        return torch.linalg.solve_ex(x.mT @ x + ridge * torch.eye(x.shape[2]).to(x), x.mT)[0]
+        def by_block(values: Tensor) -> Tensor:
+            return values.square().sum((0, 1)).reshape(self._targets.shape[1], -1).sum(1)
 
-    def training_errors(self) -> Float[Tensor, "blocks"]:
+        return by_block(residuals) / by_block(targets).clamp(min=1e-12)
+
+    @staticmethod
+    def _solved(x: Float[Tensor, "g m d"], all_rows: int) -> Float[Tensor, "g d m"]:
+        """Λ⁻¹Xᵀ, with a ridge that is as strong for this sample as planning's is for all the rows."""
+        return Ridge(x.mT @ x, max(x.shape[1] / all_rows, _LEAST_RIDGE)).solve(x.mT)
+
+    def _shuffled(self, count: int) -> Int[Tensor, "count"]:
+        return torch.randperm(count, generator=self._generator)
+
+    @property
+    def weights(self) -> Float[Tensor, "blocks"]:
+        """A block counts as far as it can be predicted, so that noise in the state doesn't drown the rest."""
+        return self._explained / self._explained.sum()
+
+    def loss(self) -> Tensor:
         """The leave-one-out error of the ridge head on a random batch."""
-        chosen = [self.train[g] for g in torch.randperm(len(self.train), generator=self._generator)[:_GROUPS]]
+        chosen = [self.train[group] for group in self._shuffled(len(self.train))[:_GROUPS]]
         size = _GROUP_ROWS * _GROUPS // len(chosen)
-        x, y, _ = self._batch(
-            [part[torch.randperm(len(part), generator=self._generator)[:size]] for part in chosen]
-        )
-        solved = self._solved(x, max(x.shape[1] / max(map(len, chosen)), 0.05))  # as strong as in planning
+        x, y = self._batch([part[self._shuffled(len(part))[:size]] for part in chosen])
+        solved = self._solved(x, max(map(len, chosen)))
         leverage = (x * solved.mT).sum(2, keepdim=True)
-        return self._errors((y - x @ (solved @ y)) / (1 - leverage), y)
+        errors = self._errors((y - x @ (solved @ y)) / (1 - leverage), y)
+        explained = (1 - errors.detach()).clamp(min=_LEAST_EXPLAINED).nan_to_num(_LEAST_EXPLAINED)
+        self._explained.lerp_(explained, _EXPLAINED_RATE)
+        return errors @ self.weights
 
     def held_out_errors(self) -> Float[Tensor, "blocks"]:
         size = max(256, 8192 // len(self.train))
-        x, y, _ = self._batch([part[:size] for part in self.train])
-        weights = self._solved(x, max(x.shape[1] / max(map(len, self.train)), 0.05)) @ y
-        x, y, _ = self._batch([part[:size] for part in self._held])
+        x, y = self._batch([part[:size] for part in self.train])
+        weights = self._solved(x, max(map(len, self.train))) @ y
+        x, y = self._batch([part[:size] for part in self._held])
         return self._errors(y - x @ weights, y)
+
+
+def optimiser_kind(settings: Training) -> Callable[..., torch.optim.Optimizer]:
+    """What builds the optimiser that the settings ask for."""
+    if callable(settings.optimizer):
+        return settings.optimizer
+    kinds = {name.lower(): kind for name, kind in vars(torch.optim).items() if isinstance(kind, type)}
+    for name in ("optimizer", "lbfgs", "sparseadam"):  # These take no plain step on dense gradients.
+        del kinds[name]
+    if not isinstance(settings.optimizer, str):
+        raise InputError(
+            f"optimizer is {settings.optimizer!r:.60}. Give a name such as 'adamw', or a class such as "
+            "torch.optim.SGD, which is then called with the parameters and lr."
+        )
+    if settings.optimizer.lower() not in kinds:
+        raise InputError(f"optimizer is {settings.optimizer!r}. {suggest(settings.optimizer, kinds)}")
+    return kinds[settings.optimizer.lower()]
+
+
+def optimiser_for(features: FeatureMap, settings: Training, share: float = 1.0) -> torch.optim.Optimizer:
+    """An optimiser of the features' parameters, at this share of the learning rate."""
+    parameters = [parameter for parameter in features.module.parameters() if parameter.requires_grad]
+    return optimiser_kind(settings)(parameters, lr=share * settings.learning_rate)
 
 
 def descend(features: FeatureMap, optimiser: torch.optim.Optimizer, loss: Tensor) -> None:
@@ -124,7 +138,7 @@ def descend(features: FeatureMap, optimiser: torch.optim.Optimizer, loss: Tensor
             "differentiable, or freeze the module with requires_grad_(False)."
         )
     loss.backward()
-    size = torch.nn.utils.clip_grad_norm_(optimiser.param_groups[0]["params"], 1.0)
+    size = torch.nn.utils.clip_grad_norm_(features.module.parameters(), 1.0)
     if not (loss.isfinite() and size.isfinite()):
         raise SolverError(
             f"The encoder diverged: {features.name} gave features or gradients that are not finite. Check it "
@@ -134,68 +148,86 @@ def descend(features: FeatureMap, optimiser: torch.optim.Optimizer, loss: Tensor
     optimiser.zero_grad()
 
 
+def _descend_on(
+    problem: _Problem,
+    features: FeatureMap,
+    settings: Training,
+    iterations: int,
+    log: Callable[[int, Losses], None],
+) -> Losses:
+    """Train, and keep the weights that do best on the held-out rows."""
+    module = features.module
+    optimiser = optimiser_for(features, settings)
+    rates = [group["lr"] for group in optimiser.param_groups]
+    best_errors = None
+    best_losses = Losses(math.nan, math.nan)
+    best_weights = copy.deepcopy(module.state_dict())
+    recent = 0.0
+    try:
+        for iteration in range(1, iterations + 1):
+            for group, rate in zip(optimiser.param_groups, rates):
+                group["lr"] = rate * min(iteration / _WARM_UP, 1.02 - iteration / iterations)
+            loss = problem.loss()
+            recent += loss.item() / _CHECK_EVERY
+            if isinstance(module, MLPEncoder):  # A group lasso, which switches irrelevant inputs off.
+                loss = loss + _SPARSITY * module.first.weight.norm(dim=0).sum()
+            descend(features, optimiser, loss)
+            if iteration % _CHECK_EVERY:
+                continue
+            with features.mode(training=False):
+                errors = problem.held_out_errors()
+            losses = Losses(recent, float(errors @ problem.weights))
+            if best_errors is None or losses.held_out < best_errors @ problem.weights:
+                best_errors = errors
+                best_losses = losses
+                best_weights = copy.deepcopy(module.state_dict())
+            log(iteration, losses)
+            recent = 0.0
+    finally:
+        module.load_state_dict(best_weights)
+    return best_losses
+
+
 def fit_encoder(
-    solver: Solver,
+    featured: Featured,
     rows: Rows,
-    pooled: bool,
+    settings: Training,
     generator: Generator,
     events: Events | None,
     done: int = 0,
     then: Callable[[Callable[[], Tensor]], None] | None = None,
-) -> tuple[float, float] | None:
-    """Fit the features in place, keeping the weights that do best on held-out rows.
+) -> Losses | None:
+    """Fit the features in place. Steps are pooled only if the settings say so.
 
     Args:
         done: The gradient steps of earlier fits, which the curves continue from.
         then: A further stage of training, which gets the loss as a function.
 
     Returns:
-        The training and the held-out loss, or None if the log is too small to learn from.
+        The losses, or None if the log is too small to learn from.
     """
-    features, module = solver.features, solver.features.module
-    rows = rows.take((rows.fate == CONTINUES) & ((rows.steps < solver.game.horizon - 1) | pooled))
-    rows = rows.take(torch.randperm(len(rows.steps), generator=generator)[:_MAX_ROWS])
-    if len(rows.steps) < 5:
+    features = featured.features
+    horizon = horizon_for(featured.game)
+    pooled = bool(settings.stationary) or horizon.unending
+    rows = rows.take((rows.fate == CONTINUES) & ((rows.steps < horizon.steps - 1) | pooled))
+    rows = rows.take(torch.randperm(len(rows.steps), generator=generator)[:_MOST_ROWS])
+    if len(rows.steps) < _HELD_OUT:
         return None
-    if isinstance(module, MLPEncoder):
-        module.standardise(rows.states)
-    problem = _Problem(solver, rows, pooled, generator)
+    if isinstance(features.module, MLPEncoder):
+        features.module.standardise(rows.states)
+    problem = _Problem(featured, rows, pooled, generator)
     if not problem.train:
         return None
+
+    def log(iteration: int, losses: Losses) -> None:
+        if events is not None:
+            tags = "encoder/train_loss", "encoder/held_out_loss"
+            events.scalars(done + iteration, dict(zip(tags, losses)))
+
     iterations = min(ITERATIONS, _CHECK_EVERY * (3 + len(rows.steps) // 500))
-    optimiser = torch.optim.Adam([p for p in module.parameters() if p.requires_grad], _RATE)
-    explained = torch.ones(problem.targets.shape[1]).to(problem.targets)
-
-    def loss() -> Tensor:
-        errors = problem.training_errors()
-        # A block counts as far as it can be predicted, so that noise in the state doesn't drown the rest.
-        explained.lerp_((1 - errors.detach()).clamp(min=0.01).nan_to_num(0.01), 0.05)
-        return errors @ (explained / explained.sum())
-
-    best, kept, recent, losses = None, copy.deepcopy(module.state_dict()), 0.0, (math.nan, math.nan)
     with torch.random.fork_rng([]), features.mode(training=True):  # Dropout draws from the global generator.
         torch.default_generator.manual_seed(int(torch.randint(2**62, (), generator=generator)))
-        try:
-            for iteration in range(1, iterations + 1):
-                optimiser.param_groups[0]["lr"] = _RATE * min(iteration / 20, 1.02 - iteration / iterations)
-                value = loss()
-                recent += value.item() / _CHECK_EVERY
-                if isinstance(module, MLPEncoder):  # A group lasso, which switches irrelevant inputs off.
-                    value = value + _SPARSITY * module.get_parameter("first.weight").norm(dim=0).sum()
-                descend(features, optimiser, value)
-                if iteration % _CHECK_EVERY == 0:
-                    with features.mode(training=False):
-                        errors, weights = problem.held_out_errors(), explained / explained.sum()
-                    held = float(errors @ weights)
-                    if best is None or held < best @ weights:
-                        best, kept, losses = errors, copy.deepcopy(module.state_dict()), (recent, held)
-                    if events is not None:
-                        events.scalars(
-                            done + iteration, {"encoder/train_loss": recent, "encoder/held_out_loss": held}
-                        )
-                    recent = 0.0
-        finally:
-            module.load_state_dict(kept)
+        losses = _descend_on(problem, features, settings, iterations, log)
         if then is not None:
-            then(loss)
+            then(problem.loss)
     return losses

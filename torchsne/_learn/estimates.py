@@ -13,8 +13,8 @@ from torchsne._arrays import Array, as_indices, check_size
 from torchsne._equilibrium.solve import checked_layout
 from torchsne._equilibrium.stages import Layout
 from torchsne._errors import InputError, check_count
-from torchsne._play.dataset import Dataset
-from torchsne.games._base import Names
+from torchsne._logs.dataset import Dataset
+from torchsne.games._names import Names
 from torchsne.games._tabular import TabularGame
 
 
@@ -80,11 +80,12 @@ class EstimatedGame(TabularGame):
     def __init__(
         self,
         samples: Samples,
-        horizon: int,
+        horizon: int | None,
         names: Names,
         initial: Float[Array, "S"],
         available: Bool[Array, "steps S T"] | None = None,
         *,
+        discount: float | None = None,
         caution: float = 0.0,
         doubt: float | Float[Array, "steps S cells players"] = 0.0,
     ) -> None:
@@ -112,10 +113,11 @@ class EstimatedGame(TabularGame):
             "player_names": names.players,
         }
         super().__init__(
-            by_player(means),
+            by_player(means)[0] if horizon is None else by_player(means),
             None,
             initial,
             horizon=horizon if steps == 1 else None,
+            discount=discount,
             available=masks,
             **labels,
         )

@@ -1,6 +1,7 @@
 """The files of one run."""
 
 import contextlib
+import dataclasses
 import importlib.metadata
 import json
 import math
@@ -10,13 +11,15 @@ import warnings
 import zlib
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 
 import torchsne
 from torchsne import _storage
+from torchsne._config import Training
 from torchsne._errors import InputError
+from torchsne._migrations import VERSION, upgraded
 from torchsne._play.policy import Policy, TablePolicy
 from torchsne._runs.events import Events
 from torchsne._runs.pictures import as_png, commitment_figure
@@ -26,6 +29,8 @@ CONFIG, CHECKPOINT, POLICY, SUMMARY = "config.json", "checkpoint.pt", "policy.pt
 DATASET = "dataset.pt"
 _EVENTS, _LOG = "events.out.tfevents.0.torchsne", "episodes"
 _OWN = CONFIG, CHECKPOINT, POLICY, SUMMARY, _EVENTS, _LOG, DATASET
+
+Trains = TypeVar("Trains", bound=Training)
 
 
 def plain(value: Any) -> Any:
@@ -41,7 +46,7 @@ def plain(value: Any) -> Any:
 
 def write_json(path: Path, content: Mapping[str, Any]) -> None:
     with _storage.replacing(path) as file:
-        stored = {"format": "torchsne", "version": _storage.VERSION, **plain(content)}
+        stored = {"format": "torchsne", "version": VERSION, **plain(content)}
         file.write(json.dumps(stored, indent=2).encode() + b"\n")
 
 
@@ -51,7 +56,22 @@ def read_json(path: Path) -> State:
     except (json.JSONDecodeError, UnicodeError, RecursionError):
         stored = None
     _storage.check_version(path, stored)
-    return {key: value for key, value in stored.items() if key not in ("format", "version")}
+    content = {key: value for key, value in stored.items() if key not in ("format", "version")}
+    return upgraded("json", stored["version"], content)
+
+
+def as_stored(settings: Trains, config: Path) -> Trains:
+    """The settings of a run that goes on: where they leave the pooling open, it stays as that file has it."""
+    if settings.stationary is not None or not config.is_file():
+        return settings
+    stored = read_json(config).get("settings")
+    stationary = stored.get("stationary") if isinstance(stored, dict) else None
+    return dataclasses.replace(settings, stationary=stationary) if isinstance(stationary, bool) else settings
+
+
+def settings_for(settings: Trains, run_dir: _storage.Location | None, resume: bool) -> Trains:
+    """The settings of the run in this folder."""
+    return as_stored(settings, Path(run_dir, CONFIG)) if resume and run_dir is not None else settings
 
 
 def check_same(path: Path, stored: Any, wanted: Mapping[str, Any]) -> None:

@@ -1,31 +1,24 @@
 """What a run's config records of its game, features and data, so that a resumed run can tell a change."""
 
 import dataclasses
-import hashlib
-from collections.abc import Iterable
 from typing import Any
 
 from torch import nn
 
-from torchsne._arrays import Data, as_tensor
-from torchsne._config import Settings
-from torchsne.games._base import Game
+from torchsne._arrays import digest
+from torchsne._config import Following, Settings
+from torchsne._equilibrium.kinds import described
+from torchsne.followers._choosing import recorded
+from torchsne.games._base import Game, horizon_for, layout_for
 from torchsne.games._tabular import TabularGame
-
-
-def digest(arrays: Iterable[Data | None]) -> str:
-    total = hashlib.sha256()
-    for array in arrays:
-        if array is not None:
-            tensor = as_tensor(array, "data").detach().cpu()
-            total.update(
-                (tensor.double() if tensor.is_floating_point() else tensor).contiguous().numpy().data
-            )
-    return total.hexdigest()[:12]
+from torchsne.nn._modules import uncompiled
 
 
 def _game(game: Game) -> str:
+    discount = horizon_for(game).discount
+    extras = {"discount": None if discount == 1 else discount, **described(layout_for(game))}
     text = f"horizon {game.horizon}, actions {tuple(map(int, game.num_actions))}"
+    text += "".join(f", {name} {value}" for name, value in extras.items() if value is not None)
     if isinstance(game, TabularGame):
         arrays = *game._table[1:], *(game._transitions or ()), game._initial, game.reward_noise
         return f"{game.num_states} states, {text}, contents {digest(arrays)}"
@@ -35,6 +28,7 @@ def _game(game: Game) -> str:
 def _features(features: nn.Module | None) -> str:
     if features is None:
         return "one-hot"
+    features = uncompiled(features)
     learned = any(parameter.requires_grad for parameter in features.parameters())
     tensors = features.state_dict().values()
     contents = digest(list(tensor.shape) for tensor in tensors) if learned else digest(tensors)
@@ -50,6 +44,6 @@ def identity(
         "game": _game(game),
         "game_name": game._name,
         "features": _features(features),
-        **dataclasses.asdict(settings),
+        **(recorded(settings) if isinstance(settings, Following) else dataclasses.asdict(settings)),
         **more,
     }

@@ -14,14 +14,14 @@ import pandas as pd
 from torch import nn
 from tqdm import tqdm
 
-from torchsne._config import TRAINERS
+from torchsne._config import TRAINERS, Training
 from torchsne._errors import InputError, check_count, import_extra
 from torchsne._io.shards import Shards
 from torchsne._io.writing import write_frame
-from torchsne._learn.features import feature_map
-from torchsne._learn.offline import as_source
-from torchsne._play.dataset import Dataset
-from torchsne._runs.folder import CONFIG, SUMMARY, check_same, read_json, write_json
+from torchsne._learn.opponents import Opponents
+from torchsne._learn.setup import checked_features
+from torchsne._logs.dataset import Dataset, as_source
+from torchsne._runs.folder import CONFIG, SUMMARY, as_stored, check_same, read_json, write_json
 from torchsne._runs.identity import identity
 from torchsne._runs.workers import on_processes, on_ray
 from torchsne._storage import Location, replacing
@@ -67,7 +67,7 @@ def _trials(
     for values in combinations:
         given = {**fixed, **dict(zip((*grid, "seed"), values))}
         episodes = check_count(given.pop("episodes"), "episodes")
-        settings = {**dataclasses.asdict(TRAINERS[trainer].of(**given)), "episodes": episodes}
+        settings = {**vars(TRAINERS[trainer].of(**given)), "episodes": episodes}
         name = "__".join(
             f"{key}={urllib.parse.quote(str(settings[key]), safe='')}" for key in (*sorted(grid), "seed")
         )
@@ -141,6 +141,8 @@ def sweep(
             "workers is for local processes; Ray uses the cluster's CPUs. Leave one of them out."
         )
     workers = None if workers is None else check_count(workers, "workers")
+    if "stationary" not in grid and settings.get("stationary") is None:
+        settings["stationary"] = as_stored(Training(), path / _MANIFEST).stationary
     trials, job = (
         _trials(trainer, seeds, grid, {"episodes": episodes, **settings}),
         Job(trainer, game, features, data),
@@ -150,7 +152,8 @@ def sweep(
         "episodes": first.pop("episodes"),
         "data": None if data is None else as_source(data)._fingerprint(),
     }
-    feature_map(built, module, TRAINERS[trainer](**first))
+    checked_features(built, module, TRAINERS[trainer](**first))
+    Opponents(built, TRAINERS[trainer](**first))
     shared = identity(trainer, built, module, TRAINERS[trainer](**first), **more)
     shared.update(dict.fromkeys((*grid, "seed"), "swept"))
     if (path / _MANIFEST).exists():

@@ -14,9 +14,13 @@ from torchsne._explore.commit import explore_then_commit
 from torchsne._io.shards import Shards
 from torchsne._learn.offline import train_offline
 from torchsne._learn.online import train_online
-from torchsne._play.dataset import Dataset
-from torchsne._play.rollouts import collect
+from torchsne._logs.dataset import Dataset
+from torchsne._play.collecting import collect
 from torchsne.games._base import Game
+
+
+def _answering(settings: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: settings[name] for name in ("follower_model", "sees")}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,13 +49,16 @@ class Job:
             episodes = settings.pop("episodes")
             if self.trainer == "offline":
                 data = (
-                    collect(game, episodes=episodes, seed=settings["seed"])
+                    collect(game, episodes=episodes, seed=settings["seed"], **_answering(settings))
                     if self.data is None
                     else self.data
                 )
                 train_offline(game, data, features=features, run_dir=folder, **settings)
             else:
-                train = train_online if self.trainer == "online" else explore_then_commit
+                train: Callable[..., object] = train_online
+                if self.trainer == "explore":
+                    train = explore_then_commit
+                    del settings["follower_model"], settings["sees"]
                 train(game, episodes, features=features, run_dir=folder, progress=False, **settings)
             return {
                 str(path.relative_to(folder)): path.read_bytes()

@@ -1,8 +1,8 @@
 """What a game is, and the checked calls through which the rest of the package reaches one."""
 
-import dataclasses
+import warnings
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,55 +10,41 @@ from jaxtyping import Bool, Float, Int, Shaped
 from torch import Generator, Tensor, nn
 
 from torchsne._arrays import Array, Data, as_array, as_indices, as_tensor, check_finite
-from torchsne._equilibrium.solve import as_mask, checked_layout
+from torchsne._equilibrium.kinds import Typed, as_shares
+from torchsne._equilibrium.solve import as_mask, checked_layout, open_cells
 from torchsne._equilibrium.stages import Layout, Stages
 from torchsne._errors import InputError, check_count
-
-
-@dataclasses.dataclass(frozen=True)
-class Names:
-    """The labels that tables, plots and reports use."""
-
-    states: tuple[str, ...]
-    players: tuple[str, ...]
-    actions: tuple[tuple[str, ...], ...]
-
-    @classmethod
-    def of(
-        cls,
-        num_states: int,
-        num_actions: tuple[int, ...],
-        states: Sequence[str] | None = None,
-        players: Sequence[str] | None = None,
-        actions: Sequence[Sequence[str]] | None = None,
-    ) -> Self:
-        """The given labels, checked. Numbers stand in for those that are missing."""
-
-        def labels(given: Sequence[Any] | None, count: int, name: str) -> tuple[str, ...]:
-            found = tuple(map(str, range(count) if given is None else given))
-            if len(found) != count or len(set(found)) != count:
-                raise InputError(f"{name} must be {count} different labels, but it is {list(found[:12])}.")
-            return found
-
-        count = len(num_actions)
-        if actions is not None and len(actions) != count:
-            raise InputError(f"action_names has {len(actions)} lists. Give one for each of {count} players.")
-        followers = ["follower"] if count == 2 else [f"follower{i}" for i in range(1, count)]
-        return cls(
-            labels(states, num_states, "state_names"),
-            labels(players or ["leader", *followers], count, "player_names"),
-            tuple(labels(actions and actions[p], num_actions[p], f"action_names[{p}]") for p in range(count)),
-        )
+from torchsne._horizon import Horizon, checked_discount, horizon_of
+from torchsne.games._names import Names
 
 
 class Game:
-    """A Markov game with one leader and myopic followers, on any state space. Every method is batched.
+    """A Markov game with one leader and its followers, on any state space. Every method is batched.
 
     Set `horizon` and `num_actions`, and write `initial_states`, `rewards` and `next_states`. Draw all
-    randomness from the given generator, so that runs repeat and resume.
+    randomness from the given generator, so that runs repeat and resume. For an unending game, set `discount`
+    and no horizon.
+
+    Args:
+        discount: What each step counts for beside the one before, from 0 to 1.
+        types: The shares `[K]` of the follower's types. `rewards` then gives `[n, 2, K, A, B]`.
+
+    Example:
+        >>> import torch, torchsne
+        >>> class Coin(torchsne.Game):
+        ...     horizon, num_actions, num_states = 3, (2, 1), 2
+        ...     def initial_states(self, n, generator):
+        ...         return torch.zeros(n)
+        ...     def rewards(self, step, states):
+        ...         return states.double().reshape(-1, 1, 1, 1).expand(-1, 2, 2, 1)
+        ...     def next_states(self, step, states, actions, generator):
+        ...         return actions[:, 0]
+        >>> torchsne.evaluate(Coin(), torchsne.train_online(Coin(), 20).policy)
+        2.0
     """
 
-    horizon: int
+    horizon: int | None = None
+    """The number of steps. None in an unending game."""
     num_actions: tuple[int, ...]
     """(A, *B)"""
     num_states: int | None = None
@@ -68,6 +54,20 @@ class Game:
     in_order: bool = False
     """Set it if the game can play only one episode at a time, from its first step to its last."""
     _name: str | None = None  # What the command line calls it.
+    # These are private, because a subclass may have its own meaning for `discount` or `types`.
+    _discount: float | None = None
+    _stage: Layout | None = None
+    _shares: Float[Array, "K"] | None = None
+
+    def __init__(
+        self, *others: Any, discount: float | None = None, types: Data | None = None, **keywords: Any
+    ) -> None:
+        super().__init__(*others, **keywords)
+        if discount is not None:
+            self._discount = checked_discount(discount)
+            self.discount = self._discount
+        if types is not None:
+            self._shares = as_shares(types)
 
     def initial_states(self, n: int, generator: Generator) -> Shaped[Tensor, "n *state"]:
         raise self._missing("initial_states(n, generator)")
@@ -94,11 +94,13 @@ class Game:
     ) -> Float[Tensor, "n players"]:
         """The rewards as the players observe them. By default, the means."""
         leader, stages = stage_games(self, step, states)
-        cell = as_indices(actions, "actions", tuple(self.num_actions)).numpy() @ stages.layout.strides
+        layout = stages.layout
+        if layout.type_axes:
+            raise InputError("With types, the rewards depend on a type that no log shows. Use `rewards`.")
+        cells = as_indices(actions, "actions", tuple(self.num_actions)).numpy() @ layout.strides
         means = np.concatenate([leader[:, None], stages.followers], 1)
-        return torch.from_numpy(
-            means.reshape(*means.shape[:2], stages.layout.cells)[np.arange(len(cell)), :, cell]
-        )
+        by_cell = means.reshape(*means.shape[:2], layout.cells)
+        return torch.from_numpy(by_cell[np.arange(len(cells)), :, cells])
 
     def available(self, step: int, states: Shaped[Tensor, "n *state"]) -> Sequence[Data | None] | None:
         """For each player a mask `[n, actions]` of the actions that it has. None means all."""
@@ -108,19 +110,42 @@ class Game:
         return NotImplementedError(f"{type(self).__name__} has no {method}. Write that method.")
 
 
-def layout_for(game: Game) -> Layout:
-    """The game's layout, once its attributes are checked."""
+def _check_is_game(game: Game) -> None:
     if not isinstance(game, Game):
         raise InputError(
             f"game is {game!r:.60}. Pass an instance of torchsne.Game, such as torchsne.games.chain()."
         )
-    name, counts = type(game).__name__, getattr(game, "num_actions", None)
-    check_count(getattr(game, "horizon", None), f"{name}.horizon")
+
+
+def layout_for(game: Game) -> Layout:
+    """The game's stage, once its attributes are checked."""
+    _check_is_game(game)
+    if game._stage is not None:
+        return game._stage
+    name = type(game).__name__
+    counts = getattr(game, "num_actions", None)
     if game.num_states is not None:
         check_count(game.num_states, f"{name}.num_states")
     if not isinstance(counts, tuple | list) or len(counts) < 2:
         raise InputError(f"{name}.num_actions is {counts!r}. Give a count for each player, such as (3, 2).")
-    return checked_layout([check_count(count, f"An entry of {name}.num_actions") for count in counts])
+    layout = checked_layout([check_count(count, f"An entry of {name}.num_actions") for count in counts])
+    return layout if game._shares is None else Typed(layout, game._shares)
+
+
+def horizon_for(game: Game) -> Horizon:
+    """The game's horizon and discount, checked."""
+    _check_is_game(game)
+    name = type(game).__name__
+    stated = getattr(game, "discount", None)
+    if game.horizon is None or game._discount is not None:
+        return horizon_of(game.horizon, stated, f"{name}.horizon")
+    if isinstance(stated, float) and 0 <= stated < 1:
+        warnings.warn(
+            f"{name}.discount is {stated}, but beside a horizon that attribute does not discount the steps. "
+            f"For that, pass discount={stated} to Game.__init__. Otherwise, give it another name.",
+            stacklevel=1,
+        )
+    return horizon_of(game.horizon, None, f"{name}.horizon")
 
 
 def names_for(game: Game) -> Names:
@@ -132,7 +157,8 @@ def _result(game: Game, method: str, result: Data, shape: tuple[int, ...] | int)
     """What a method returned, if it has this shape, or this length."""
     name = f"The result of {type(game).__name__}.{method}"
     tensor = as_tensor(result, name).detach()
-    if tensor.shape[:1] != (shape,) if isinstance(shape, int) else tensor.shape != shape:
+    fits = tensor.shape[:1] == (shape,) if isinstance(shape, int) else tensor.shape == shape
+    if not fits:
         wanted = f"({shape}, ...)" if isinstance(shape, int) else shape
         raise InputError(f"{name} has shape {tuple(tensor.shape)}. It must be {wanted}.")
     return tensor, name
@@ -161,7 +187,8 @@ def observe(
 ) -> Float[Array, "n players"]:
     result = game.sample_rewards(step, states, actions.to(states.device), generator)
     tensor, name = _result(game, "sample_rewards", result, tuple(actions.shape))
-    check_finite(rewards := as_array(tensor), name)
+    rewards = as_array(tensor)
+    check_finite(rewards, name)
     return rewards
 
 
@@ -170,25 +197,31 @@ def availability(game: Game, step: int, states: Tensor, layout: Layout) -> Array
     return as_mask(game.available(step, states), layout, (len(states),), name)
 
 
-def availability_table(game: Game) -> Bool[Array, "H S T"] | None:
+def availability_table(game: Game) -> Bool[Array, "H S actions"] | None:
     """The actions that exist in a finite game, or None for all."""
-    layout, states = layout_for(game), torch.arange(game.num_states or 0)
-    masks = [availability(game, step, states, layout) for step in range(game.horizon)]
+    layout = layout_for(game)
+    states = torch.arange(game.num_states or 0)
+    masks = [availability(game, step, states, layout) for step in range(horizon_for(game).steps)]
     if all(mask is None for mask in masks):
         return None
-    return np.stack(
-        [np.ones((len(states), layout.width), np.bool_) if mask is None else mask for mask in masks]
-    )
+    everything = np.ones((len(states), layout.matrix.width), np.bool_)
+    return np.stack([everything if mask is None else mask for mask in masks])
 
 
-def stage_games(game: Game, step: int, states: Tensor) -> tuple[Float[Array, "n A J"], Stages]:
+def stage_games(game: Game, step: int, states: Tensor) -> tuple[Float[Array, "n *payoffs"], Stages]:
     """The leader's rewards and the followers' side of the stage games in these states."""
-    layout, n = layout_for(game), len(states)
-    shape = n, 1 + layout.followers, *layout.num_actions
+    layout = layout_for(game)
+    players = 1 + layout.followers
+    shape = len(states), players, *layout.type_axes, *layout.num_actions
     tensor, name = _result(game, "rewards", game.rewards(step, states), shape)
-    rewards, mask = as_array(tensor), availability(game, step, states, layout)
+    rewards = as_array(tensor)
+    mask = availability(game, step, states, layout)
     if mask is not None:
-        rewards = np.where(layout.joint(mask).reshape(n, 1, *layout.num_actions), rewards, 0.0)
+        rewards = np.where(open_cells(mask, layout)[:, None], rewards, 0.0)
     check_finite(rewards, name)
-    rewards = rewards.reshape(*shape[:3], layout.profiles)
-    return rewards[:, 0].copy(), Stages(layout, rewards[:, 1:].copy(), mask)
+    rewards = rewards.reshape(len(states), players, *layout.payoff_shape)
+
+    def where(index: int) -> str:
+        return f"state {str(states[index].tolist()):.80} at step {step}"
+
+    return rewards[:, 0].copy(), Stages(layout, rewards[:, 1:].copy(), mask, where=where, step=step)

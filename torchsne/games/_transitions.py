@@ -1,17 +1,15 @@
 """Known transitions, kept sparse, and the kernels that average, sample and propagate through them."""
 
-import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
-import torch
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
-from torchsne._arrays import SUM_TOLERANCE, Array, Data, as_array, as_tensor
-from torchsne._equilibrium.stages import Layout
-from torchsne._errors import InputError
+from torchsne._arrays import Array
 from torchsne._jit import inner, kernel
+
+_MOST_WORK = 2**27
+"""Entries that one call of `propagated` reads, so that Ctrl-C is heard within a moment."""
 
 
 class Transitions(NamedTuple):
@@ -26,97 +24,6 @@ class Transitions(NamedTuple):
     cell_row: Int[Array, "cells"]
 
 
-def _is_sparse(data: Any) -> bool:
-    return scipy.sparse.issparse(data) or (isinstance(data, torch.Tensor) and data.layout != torch.strided)
-
-
-def without_repeats(tensor: torch.Tensor, axes: range) -> torch.Tensor:
-    """Cut the axes that `expand` or `broadcast_to` made down to size 1."""
-    for axis in axes:
-        if tensor.stride(axis) == 0 and tensor.shape[axis] > 1:
-            tensor = tensor.narrow(axis, 0, 1)
-    return tensor
-
-
-def _matrix(data: Data) -> tuple[Any, tuple[int, ...]]:
-    """`data` as a CSR matrix whose rows run over all axes but the last, and its shape."""
-    if isinstance(data, list | tuple) and len(data) and _is_sparse(data[0]):
-        parts, shapes = zip(*map(_matrix, data))
-        if len(set(shapes)) > 1:
-            raise InputError(f"The steps of transitions have different shapes: {sorted(set(shapes))}.")
-        return scipy.sparse.vstack(parts, "csr"), shapes[0] if len(shapes[0]) == 2 else (
-            len(data),
-            *shapes[0],
-        )
-    if not _is_sparse(data):
-        tensor = as_tensor(data, "transitions")
-        tensor = without_repeats(tensor, range(tensor.ndim - 1))
-        if tensor.ndim < 2 or tensor.numel() == 0:
-            raise InputError(f"transitions has shape {tuple(tensor.shape)}. It must be [H, S, A, *B, S].")
-        return scipy.sparse.csr_array(as_array(tensor).reshape(-1, tensor.shape[-1])), tuple(tensor.shape)
-    if isinstance(data, torch.Tensor):
-        data = data.detach().cpu().to_sparse_coo().coalesce()
-        if data.dense_dim():
-            return _matrix(data.to_dense())
-        values, index = as_array(data.values()), tuple(data.indices().numpy())
-    else:
-        data = data.tocoo()
-        values, index = data.data.astype(np.float64), data.coords
-    shape = tuple(data.shape)
-    rows = np.ravel_multi_index(index[:-1], shape[:-1])
-    return scipy.sparse.csr_array((values, (rows, index[-1])), (math.prod(shape[:-1]), shape[-1])), shape
-
-
-def as_transitions(
-    data: Data, horizon: int, states: int, layout: Layout, available: Bool[Array, "steps S T"] | None
-) -> Transitions:
-    """Check dense or sparse transitions. Rows of unavailable actions may hold anything."""
-    matrix, given = _matrix(data)
-    full, shape = (horizon, states, *layout.num_actions), given[:-1]
-    if len(given) == 2 and matrix.shape[0] % (states * layout.cells) == 0:
-        shape = (matrix.shape[0] // (states * layout.cells), *full[1:])
-    axes = (1,) * (len(shape) == len(full) - 1) + shape
-    if (
-        given[-1] != states
-        or len(axes) != len(full)
-        or any(n not in (1, size) for n, size in zip(axes, full))
-    ):
-        raise InputError(
-            f"transitions has shape {given}, but rewards and initial call for {(*full, states)}, or for "
-            f"{(*full[1:], states)} if every step is the same."
-        )
-    used = np.ones(axes, np.bool_)
-    if available is not None:
-        cells = layout.joint(available).reshape(-1, *full[1:])
-        used &= cells.any(tuple(k for k, n in enumerate(axes) if n == 1), keepdims=True)
-    owner = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-    chances = np.where(used.ravel()[owner], matrix.data, 0.0)
-
-    def index(row: Any) -> list[int]:
-        return [int(i) for i in np.unravel_index(row, shape)]
-
-    if (wrong := np.flatnonzero(~(np.isfinite(chances) & (chances >= 0)))).size:
-        place = [*index(owner[wrong[0]]), int(matrix.indices[wrong[0]])]
-        raise InputError(
-            f"transitions has {chances[wrong[0]]} at index {place}. Use probabilities from 0 to 1."
-        )
-    total = np.bincount(owner, chances, matrix.shape[0])
-    if (wrong := np.flatnonzero(used.ravel() & (np.abs(total - 1) > SUM_TOLERANCE))).size:
-        raise InputError(
-            f"The probabilities in transitions at index {index(wrong[0])} sum to {total[wrong[0]]:.6g}. "
-            "They must sum to 1."
-        )
-    kept, state_rows = chances > 0, math.prod(axes[2:])
-    return Transitions(
-        np.append(0, np.bincount(owner[kept], minlength=len(total)).cumsum()),
-        matrix.indices[kept].astype(np.int64),
-        chances[kept] / total[owner[kept]],
-        np.arange(horizon) * (axes[0] > 1) * axes[1] * state_rows,
-        state_rows * (axes[1] > 1),
-        np.broadcast_to(np.arange(state_rows).reshape(axes[2:]), full[2:]).flatten(),
-    )
-
-
 @inner
 def _entries(p: Transitions, step: int, state: int, cell: int) -> tuple[int, int]:
     row = p.step_row[step] + state * p.state_rows + p.cell_row[cell]
@@ -127,8 +34,9 @@ def _entries(p: Transitions, step: int, state: int, cell: int) -> tuple[int, int
 def _mean(p: Transitions, step: int, state: int, cell: int, values: Float[Array, "S"]) -> float:
     first, last = _entries(p, step, state, cell)
     total = 0.0
-    for k in range(first, last):
-        total += p.chances[k] * values[p.targets[k]]
+    # An unsigned index spares the check for a negative one, which is a third of this loop's time.
+    for k in range(np.uint64(first), np.uint64(last)):
+        total += p.chances[k] * values[np.uint64(p.targets[k])]
     return total
 
 
@@ -144,28 +52,88 @@ def expected(p: Transitions, step: int, values: Float[Array, "S"]) -> Float[Arra
 
 @kernel
 def policy_values(
-    p: Transitions,
-    rewards: Float[Array, "steps S A J"],
-    strategies: Float[Array, "H S T"],
-    slots: Int[Array, "J N"],
-) -> Float[Array, "H+1 S"]:
-    """The expected sum of `rewards` from each step and state on."""
-    (horizon, states, _), (steps, _, actions, profiles) = strategies.shape, rewards.shape
-    values = np.zeros((horizon + 1, states))
+    p: Transitions, rewards: Float[Array, "H S"], chances: Float[Array, "H S cells"], discount: float
+) -> Float[Array, "S"]:
+    """The expected return from each first state, given what a policy earns and plays at each step."""
+    horizon, states, cells = chances.shape
+    later = np.zeros(states)
     for step in range(horizon - 1, -1, -1):
-        later = values[step + 1]
+        values = rewards[step].copy()
         for state in range(states):
-            for j in range(profiles):
-                chance = 1.0
-                for i in range(slots.shape[1]):
-                    chance *= strategies[step, state, slots[j, i]]
-                for a in range(actions if chance > 0 else 0):
-                    if strategies[step, state, a] > 0:
-                        q = rewards[step % steps, state, a, j] + _mean(
-                            p, step, state, a * profiles + j, later
-                        )
-                        values[step, state] += chance * strategies[step, state, a] * q
-    return values
+            for cell in range(cells):
+                if chances[step, state, cell] > 0:
+                    values[state] += (
+                        discount * chances[step, state, cell] * _mean(p, step, state, cell, later)
+                    )
+        later = values
+    return later
+
+
+@kernel
+def _chain(
+    p: Transitions, chances: Float[Array, "S cells"]
+) -> tuple[Int[Array, "S+1"], Int[Array, "entries"], Float[Array, "entries"]]:
+    """The Markov chain of a policy at step 0, as a CSR matrix that is read in order."""
+    states, cells = chances.shape
+    starts = np.zeros(states + 1, np.uint64)
+    for state in range(states):
+        size = 0
+        for cell in range(cells):
+            if chances[state, cell] > 0:
+                first, last = _entries(p, 0, state, cell)
+                size += last - first
+        starts[state + 1] = starts[state] + np.uint64(size)
+    targets = np.empty(starts[states], np.uint32)
+    weights = np.empty(starts[states])
+    filled = 0
+    for state in range(states):
+        for cell in range(cells):
+            if chances[state, cell] > 0:
+                first, last = _entries(p, 0, state, cell)
+                for k in range(first, last):
+                    targets[filled] = p.targets[k]
+                    weights[filled] = chances[state, cell] * p.chances[k]
+                    filled += 1
+    return starts, targets, weights
+
+
+@kernel
+def propagated(
+    p: Transitions,
+    chances: Float[Array, "S cells"],
+    change: Float[Array, "S"],
+    discount: float,
+    accuracy: float,
+) -> Float[Array, "S"]:
+    """Σ (discount · P)ᵏ · change over k >= 1, where P is the policy's chain: what a change is worth later.
+
+    This is the evaluation step of modified policy iteration (Puterman 1994, section 6.5). What is left of the
+    sum lies between the last term's least and greatest entry, times discount / (1 - discount). The loop ends
+    when those are within `accuracy`, and their middle is added.
+    """
+    starts, targets, weights = _chain(p, chances)
+    reach = discount / (1 - discount)
+    total = np.zeros(len(change))
+    term = change.copy()
+    following = np.empty(len(change))
+    low = high = 0.0
+    for _ in range(1 + _MOST_WORK // len(targets)):
+        low = np.inf
+        high = -np.inf
+        for state in range(len(change)):
+            mean = 0.0
+            for k in range(starts[state], starts[state + 1]):
+                mean += weights[k] * term[targets[k]]
+            following[state] = discount * mean
+            total[state] += discount * mean
+            low = min(low, discount * mean)
+            high = max(high, discount * mean)
+        term, following = following, term
+        if reach * (high - low) <= accuracy:
+            break
+    for state in range(len(change)):
+        total[state] += reach * (low + high) / 2
+    return total
 
 
 @inner
@@ -174,7 +142,8 @@ def _pick(chances: Float[Array, "n"], first: int, last: int, draw: float) -> int
     choice = first
     for k in range(first, last):
         if chances[k] > 0:
-            choice, draw = k, draw - chances[k]
+            choice = k
+            draw -= chances[k]
             if draw < 0:
                 break
     return choice
@@ -191,23 +160,46 @@ def sample(
     return following
 
 
+@inner
+def _pick_cell(
+    chances: Float[Array, "cells"], strides: Int[Array, "players"], draws: Float[Array, "_"]
+) -> int:
+    """Draw each player's action in turn, given those before it. The cells that agree so far are one block."""
+    cell = 0
+    size = len(chances)
+    for player, stride in enumerate(strides):
+        left = 0.0
+        for k in range(cell, cell + size):
+            left += chances[k]
+        left *= draws[player]
+        for block in range(cell, cell + size, stride):
+            mass = 0.0
+            for k in range(block, block + stride):
+                mass += chances[k]
+            if mass > 0:
+                cell = block
+                left -= mass
+                if left < 0:
+                    break
+        size = stride
+    return cell
+
+
 @kernel
 def sample_episode(
     p: Transitions,
     initial: Float[Array, "S"],
-    strategies: Float[Array, "H S T"],
-    offsets: Int[Array, "2+N"],
-    strides: Int[Array, "1+N"],
-    draws: Float[Array, "H 3+N"],
-) -> tuple[Int[Array, "H+1"], Int[Array, "H 1+N"]]:
-    horizon, players = len(strategies), len(strides)
-    states, actions = np.empty(horizon + 1, np.int64), np.empty((horizon, players), np.int64)
+    chances: Float[Array, "H S cells"],
+    strides: Int[Array, "players"],
+    draws: Float[Array, "length players+2"],
+) -> tuple[Int[Array, "length+1"], Int[Array, "length"]]:
+    """The states and the cells of one episode. A step's draws are for the players, the move and the start."""
+    states = np.empty(len(draws) + 1, np.int64)
+    cells = np.empty(len(draws), np.int64)
     states[0] = _pick(initial, 0, len(initial), draws[0, -1])
-    for step in range(horizon):
-        cell, mix = 0, strategies[step, states[step]]
-        for i in range(players):
-            actions[step, i] = _pick(mix, offsets[i], offsets[i + 1], draws[step, i]) - offsets[i]
-            cell += actions[step, i] * strides[i]
-        first, last = _entries(p, step, states[step], cell)
-        states[step + 1] = p.targets[_pick(p.chances, first, last, draws[step, players])]
-    return states, actions
+    for time in range(len(draws)):
+        step = time % len(chances)
+        cells[time] = _pick_cell(chances[step, states[time]], strides, draws[time])
+        first, last = _entries(p, step, states[time], cells[time])
+        states[time + 1] = p.targets[_pick(p.chances, first, last, draws[time, -2])]
+    return states, cells

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from jaxtyping import Float
@@ -21,6 +22,11 @@ class MLPEncoder(nn.Module):
         dim: The number of features.
         hidden: The width of the two hidden layers.
         seed: Feeds the first weights. Torch's global generator is not used.
+
+    Example:
+        >>> import torch, torchsne
+        >>> torchsne.nn.MLPEncoder(2, (3, 4), dim=8)(torch.zeros(5, 2)).shape
+        torch.Size([5, 3, 4, 8])
     """
 
     centre: Float[Tensor, "state_dim"]
@@ -30,8 +36,10 @@ class MLPEncoder(nn.Module):
         self, state_dim: int, num_actions: Sequence[int], dim: int = 16, *, hidden: int = 64, seed: int = 0
     ) -> None:
         super().__init__()
-        self.state_dim, self.num_actions = check_count(state_dim, "state_dim"), action_counts(num_actions)
-        self.dim, hidden = check_count(dim, "dim"), check_count(hidden, "hidden")
+        self.state_dim = check_count(state_dim, "state_dim")
+        self.num_actions = action_counts(num_actions)
+        self.dim = check_count(dim, "dim")
+        hidden = check_count(hidden, "hidden")
         self._arguments = dict(
             state_dim=self.state_dim, num_actions=self.num_actions, dim=self.dim, hidden=hidden
         )
@@ -39,7 +47,7 @@ class MLPEncoder(nn.Module):
         self.register_buffer("spread", torch.ones(state_dim, dtype=torch.float64))
         generator = torch.Generator().manual_seed(seed)
 
-        def linear(inputs: int, outputs: int) -> nn.Module:
+        def linear(inputs: int, outputs: int) -> Any:
             layer = nn.utils.skip_init(nn.Linear, inputs, outputs)
             for parameter in layer.parameters():
                 nn.init.uniform_(parameter, -(inputs**-0.5), inputs**-0.5, generator=generator)
@@ -53,11 +61,12 @@ class MLPEncoder(nn.Module):
     def standardise(self, states: Data) -> None:
         """Take each input's centre and spread from these states. The trainers call it before they fit."""
         vectors = as_vectors(states, self.state_dim, self.centre)
-        centre, spread = vectors.mean(0), vectors.std(0, correction=0)
+        centre = vectors.mean(0)
+        spread = vectors.std(0, correction=0)
         self.centre.copy_(centre)
         self.spread.copy_(torch.where(spread > 1e-12 * centre.abs(), spread, centre.abs().clamp(min=1)))
 
     def forward(self, states: Data) -> Float[Tensor, "n *A_B_d"]:
         inputs = (as_vectors(states, self.state_dim, self.centre) - self.centre) / self.spread
-        outputs = self.rest(self.first(inputs.to(self.get_parameter("first.weight"))))
+        outputs = self.rest(self.first(inputs.to(next(self.first.parameters()))))
         return nn.functional.normalize(outputs.unflatten(1, (*self.num_actions, self.dim)), dim=-1)

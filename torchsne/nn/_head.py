@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchsne._arrays import Data, as_array, as_indices, as_tensor, check_finite, check_size
 from torchsne._errors import InputError, check_count
+from torchsne.nn._ridge import Ridge
 
 
 class LSVIHead(nn.Module):
@@ -19,6 +20,16 @@ class LSVIHead(nn.Module):
         outputs: The number of targets that share the features. None means one, with no axis for it.
         ridge: The regularisation.
         one_hot: Take features as indices below `dim`, and keep counts in place of a matrix.
+
+    Raises:
+        InputError: A sample has the wrong shape or is not finite. The statistics then stay as they were.
+
+    Example:
+        >>> import torch, torchsne
+        >>> head = torchsne.nn.LSVIHead(2).fit(torch.eye(2), torch.tensor([2.0, 4.0]))
+        >>> mean, width = head(torch.eye(2))
+        >>> mean
+        tensor([1., 2.])
     """
 
     gram: Float[Tensor, "dim *dim"]
@@ -29,7 +40,9 @@ class LSVIHead(nn.Module):
         self, dim: int, *, outputs: int | None = None, ridge: float = 1.0, one_hot: bool = False
     ) -> None:
         super().__init__()
-        self.dim, self.ridge, self.one_hot = check_count(dim, "dim"), float(ridge), one_hot
+        self.dim = check_count(dim, "dim")
+        self.ridge = float(ridge)
+        self.one_hot = one_hot
         if not 0 < self.ridge < float("inf"):
             raise InputError(f"ridge is {ridge}. Use a positive number.")
         check_size(dim if one_hot else dim * dim, "The head's matrix", "Use fewer features, or one_hot=True.")
@@ -49,7 +62,8 @@ class LSVIHead(nn.Module):
         return tensor.to(self.gram.device, torch.float64)
 
     def _statistics(self, features: Data, targets: Data) -> tuple[Tensor, Tensor]:
-        x, y = self._features(features), as_tensor(targets, "targets").to(self.gram.device, torch.float64)
+        x = self._features(features)
+        y = as_tensor(targets, "targets").to(self.gram.device, torch.float64)
         wanted = (*(x.shape if self.one_hot else x.shape[:-1]), *self.moment.shape[1:])
         if y.shape != wanted:
             raise InputError(f"targets has shape {tuple(y.shape)}. For these features it must be {wanted}.")
@@ -66,56 +80,50 @@ class LSVIHead(nn.Module):
     def update(self, features: Data, targets: Data) -> Self:
         """Add samples: features `[..., dim]` and targets `[...]`. No gradient is kept."""
         gram, moment = self._statistics(features, targets)
-        self.gram, self.moment, self._graph = (
-            (self.gram + gram).to(self.gram),
-            (self.moment + moment).to(self.moment),
-            None,
-        )
+        self.gram = (self.gram + gram).to(self.gram)
+        self.moment = (self.moment + moment).to(self.moment)
+        self._graph = None
         return self
 
     def fit(self, features: Data, targets: Data) -> Self:
         """Replace the statistics with these samples'. Predictions are differentiable in the samples."""
         gram, moment = self._statistics(features, targets)
-        self.gram, self.moment = gram.detach().to(self.gram), moment.detach().to(self.moment)
+        self.gram = gram.detach().to(self.gram)
+        self.moment = moment.detach().to(self.moment)
         self._graph = (gram, moment) if gram.requires_grad or moment.requires_grad else None
         return self
 
-    def _factor(self) -> tuple[Tensor, Float[Tensor, "dim *outputs"]]:
-        """The Cholesky factor of Λ (its diagonal for one-hot features), and the weights."""
+    def _solved(self) -> tuple[Ridge, Float[Tensor, "dim *outputs"]]:
+        """The regression, and its weights."""
         gram, moment = self._graph or (self.gram.double(), self.moment.double())
-        columns = moment.reshape(self.dim, -1)
-        if self.one_hot:
-            return (gram + self.ridge).sqrt(), (columns / (gram + self.ridge)[:, None]).reshape(moment.shape)
-        factor, failed = torch.linalg.cholesky_ex(gram + self.ridge * torch.eye(self.dim).to(gram))
-        if failed:
-            raise InputError("The features are too large for the regression. Scale them to norm 1 or less.")
-        return factor, torch.cholesky_solve(columns, factor).reshape(moment.shape)
+        ridge = Ridge(gram, self.ridge, diagonal=self.one_hot)
+        return ridge, ridge.solve(moment.reshape(self.dim, -1)).reshape(moment.shape)
 
     @property
     def weight(self) -> Float[Tensor, "dim *outputs"]:
         """w = Λ⁻¹ Σ φy."""
-        return self._factor()[1]
+        return self._solved()[1]
 
     @property
     def covariance(self) -> Float[Tensor, "dim *dim"]:
         """Λ⁻¹. With `one_hot`, its diagonal."""
-        factor = self._factor()[0]
-        return factor**-2 if self.one_hot else torch.cholesky_inverse(factor)
+        return self._solved()[0].covariance()
 
     @property
     def logdet(self) -> Float[Tensor, ""]:
         """log det Λ."""
-        factor = self._factor()[0]
-        return 2 * (factor if self.one_hot else factor.diagonal()).log().sum()
+        return self._solved()[0].logdet()
 
     def forward(self, features: Data) -> tuple[Float[Tensor, "*batch_outputs"], Float[Tensor, "*batch"]]:
         """The mean and the width at features `[..., dim]`."""
-        x, (factor, weight) = self._features(features), self._factor()
+        x = self._features(features)
+        ridge, weight = self._solved()
         if self.one_hot:
-            mean, width = weight[x], 1 / factor[x]
+            mean = weight[x]
+            width = ridge.covariance()[x].sqrt()
         else:
-            solved = torch.linalg.solve_triangular(factor, x.reshape(-1, self.dim).T, upper=False)
-            mean, width = x @ weight, torch.linalg.vector_norm(solved, dim=0).reshape(x.shape[:-1])
+            mean = x @ weight
+            width = ridge.widths(x.reshape(-1, self.dim)).reshape(x.shape[:-1])
         given = as_tensor(features, "features")
         dtype = given.dtype if given.is_floating_point() else torch.float64
         return mean.to(given.device, dtype), width.to(given.device, dtype)
@@ -131,7 +139,17 @@ class LSVIHead(nn.Module):
         self._graph = None
         return super()._apply(fn, recurse)
 
-    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        # As a fraction, the ridge stays what it is when two heads' state_dicts are added or averaged.
+        destination[prefix + "ridge"] = torch.tensor([self.ridge, 1.0], dtype=torch.float64)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        """A state_dict without a ridge leaves this head's as it is."""
         self._graph = None
-        self.gram, self.moment = self.gram.clone(), self.moment.clone()
-        super()._load_from_state_dict(*args, **kwargs)
+        self.gram = self.gram.clone()
+        self.moment = self.moment.clone()
+        fraction = state_dict.pop(prefix + "ridge", None)
+        if fraction is not None:
+            self.ridge = float(fraction[0] / fraction[1])
+        super()._load_from_state_dict(state_dict, prefix, *arguments)

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -10,11 +11,10 @@ from jaxtyping import Float, Int
 from torch import Tensor, nn
 
 from torchsne._arrays import Array, as_array, check_finite
-from torchsne._config import Training
 from torchsne._equilibrium.stages import Layout
 from torchsne._errors import InputError
-from torchsne.games._base import Game, layout_for
 from torchsne.nn import MLPEncoder
+from torchsne.nn._modules import uncompiled
 
 
 def as_device(name: str) -> torch.device:
@@ -39,7 +39,9 @@ class FeatureMap:
                 f"features is a {type(module).__name__}. Pass a torch.nn.Module from states to "
                 "[n, A, *B, d]; torchsne.nn.TableFeatures(table) makes one from an array."
             )
-        self.module, self.layout = module if device is None else module.to(as_device(device)), layout
+        module = uncompiled(module)
+        self.module = module if device is None else module.to(as_device(device))
+        self.layout = layout
         first = next(itertools.chain(module.parameters(), module.buffers()), torch.empty(0, device=device))
         self.device = first.device
         self._dtype = next((p.dtype for p in module.parameters() if p.is_floating_point()), None)
@@ -62,44 +64,57 @@ class FeatureMap:
         return feature_cells(self._shape[:-1], self.layout)
 
     @contextlib.contextmanager
-    def mode(self, training: bool) -> Iterator[None]:
+    def mode(self, training: bool, gradients: bool | None = None) -> Iterator[None]:
+        """Training or evaluation, at the module's own precision: the regression amplifies autocast's error."""
         before = [(part, part.training) for part in self.module.modules()]
         self.module.train(training)
         try:
-            with torch.set_grad_enabled(training):
+            with (
+                torch.set_grad_enabled(training if gradients is None else gradients),
+                torch.autocast(self.device.type, enabled=False),
+            ):
                 yield
         finally:
             for part, was in before:
                 part.training = was
 
-    def raw(self, states: Tensor, cells: Int[Tensor, "n"] | None = None) -> Float[Tensor, "n *C d"]:
-        """The features with their action axes flattened, or at `cells`. Only the shape is checked."""
-        states, self.state_type = states.to(self.device), states.dtype
-        if self._dtype and states.is_floating_point() and not isinstance(self.module, MLPEncoder):
-            states = states.to(self._dtype)
-        try:
-            result, counts = self.module(states), self.layout.num_actions
-        except RuntimeError as error:
-            raise InputError(
-                f"{self.name} failed on states of shape {tuple(states.shape)} and type {states.dtype}: "
-                f"{error}. Make the features accept them."
-            ) from error
+    def _check_shape(self, result: object, states: int) -> None:
+        counts = self.layout.num_actions
         shape = tuple(result.shape) if isinstance(result, Tensor) else ()
         fits = len(shape) == len(counts) + 2 and all(n in (1, size) for n, size in zip(shape[1:], counts))
-        if not fits or shape[0] != len(states) or shape[-1] == 0 or self._shape not in ((), shape[1:]):
-            wanted = ", ".join(
-                map(str, [len(states), *self._shape] if self._shape else [len(states), *counts, "d"])
-            )
+        if not fits or shape[0] != states or shape[-1] == 0 or self._shape not in ((), shape[1:]):
+            wanted = ", ".join(map(str, [states, *(self._shape or [*counts, "d"])]))
             raise InputError(
                 f"The features from {self.name} have shape {shape or type(result).__name__}. They must be a "
                 f"tensor of shape ({wanted}), where an action axis may have size 1."
             )
         self._shape = shape[1:]
+
+    def raw(self, states: Tensor, cells: Int[Tensor, "n"] | None = None) -> Float[Tensor, "n *C d"]:
+        """The features with their action axes flattened, or at `cells`. Only the shape is checked."""
+        self.state_type = states.dtype
+        states = states.to(self.device)
+        if self._dtype and states.is_floating_point() and not isinstance(self.module, MLPEncoder):
+            states = states.to(self._dtype)
+        try:
+            result = self.module(states)
+        except RuntimeError as error:
+            raise InputError(
+                f"{self.name} failed on states of shape {tuple(states.shape)} and type {states.dtype}: "
+                f"{error}. Make the features accept them."
+            ) from error
+        self._check_shape(result, len(states))
         result = result.flatten(1, -2)
-        result = (result if cells is None else result[torch.arange(len(cells)), cells]).double()
+        if cells is not None:
+            result = result[torch.arange(len(cells)), cells]
+        result = result.double()
         if self._dtype:
             result = result / torch.linalg.vector_norm(result, dim=-1, keepdim=True).clamp(min=1)
         return result
+
+    def rows(self, states: int) -> Int[Array, "states cells"]:
+        """Which of these states' features, laid end to end, belongs to each state and cell."""
+        return np.arange(states)[:, None] * math.prod(self._shape[:-1]) + self.cells
 
     def __call__(self, states: Tensor) -> Float[Tensor, "n C d"]:
         with self.mode(training=False):
@@ -107,21 +122,3 @@ class FeatureMap:
         if not result.sum().isfinite():
             check_finite(as_array(result).reshape(-1, *self._shape), f"The features from {self.name}")
         return result
-
-
-def feature_map(game: Game, features: nn.Module | None, settings: Training) -> FeatureMap | None:
-    """The features of a run, checked against its game and settings. None is one-hot."""
-    layout = layout_for(game)
-    if settings.device is not None:
-        as_device(settings.device)
-    if features is None and game.num_states is None:
-        own = " This game suggests some: features=game.features." if game.features is not None else ""
-        raise InputError(
-            f"{type(game).__name__} has no num_states, so features=None, which means one-hot, cannot work. "
-            "Pass features, such as torchsne.nn.MLPEncoder; the command line takes them from the game's "
-            f"attribute `features`. Or set num_states, if the states are indices.{own}"
-        )
-    mapping = None if features is None else FeatureMap(features, layout, settings.device)
-    if settings.feature_loss == "decision" and not (mapping and mapping.trainable):
-        raise InputError("feature_loss='decision' needs features with trainable parameters. Pass an encoder.")
-    return mapping

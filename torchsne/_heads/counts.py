@@ -1,0 +1,219 @@
+"""The regression's statistics for one-hot features: how often each row led to each next state.
+
+A *row* is a distinct feature vector. A *group* is a step, or all steps together. Next state S stands for the
+end of the game. The counts are linked lists, so their size doesn't grow with the episodes.
+"""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from torchsne._arrays import Array, check_size
+from torchsne._heads.pooling import GRID, chosen_alphas, share_borrowed
+from torchsne._heads.statistics import Fit, Statistics
+from torchsne._jit import inner, kernel
+
+if TYPE_CHECKING:
+    import scipy.sparse
+
+_ROW, _NEXT, _COUNT, _LINK = range(4)
+"""The fields of an entry. The link is the row's previous entry, or -1."""
+
+
+@inner
+def _find(
+    entries: Int[Array, "groups room 4"],
+    heads: Int[Array, "groups rows"],
+    group: int,
+    row: int,
+    following: int,
+) -> int:
+    entry = heads[group, row]
+    while entry >= 0 and entries[group, entry, _NEXT] != following:
+        entry = entries[group, entry, _LINK]
+    return entry
+
+
+@kernel
+def _count(
+    entries: Int[Array, "groups room 4"],
+    sizes: Int[Array, "groups"],
+    heads: Int[Array, "groups rows"],
+    visits: Float[Array, "groups rows"],
+    groups: Int[Array, "length copies"],
+    rows: Int[Array, "length"],
+    following: Int[Array, "length"],
+) -> int:
+    """Count each transition in each of its groups. Returns the size of the fullest group."""
+    fullest = 0
+    for time, row in enumerate(rows):
+        for group in groups[time]:
+            entry = _find(entries, heads, group, row, following[time])
+            if entry < 0:
+                entry = sizes[group]
+                entries[group, entry, _ROW] = row
+                entries[group, entry, _NEXT] = following[time]
+                entries[group, entry, _LINK] = heads[group, row]
+                heads[group, row] = entry
+                sizes[group] += 1
+            entries[group, entry, _COUNT] += 1
+            visits[group, row] += 1
+            fullest = max(fullest, sizes[group])
+    return fullest
+
+
+@inner
+def _add_moments(
+    entries: Int[Array, "size 4"],
+    scale: Float[Array, "rows"],
+    values: Float[Array, "S"],
+    centre: float,
+    weights: Float[Array, "rows 2"],
+) -> None:
+    for entry in range(len(entries)):
+        row = entries[entry, _ROW]
+        following = entries[entry, _NEXT]
+        target = (values[following] if following < len(values) else 0.0) - centre
+        share = entries[entry, _COUNT] * scale[row] * target
+        weights[row, 0] += share
+        weights[row, 1] += share * target
+
+
+@kernel
+def _regress(
+    entries: Int[Array, "groups room 4"],
+    sizes: Int[Array, "groups"],
+    visits: Float[Array, "groups rows"],
+    group: int,
+    alpha: float,
+    values: Float[Array, "S"],
+    centre: float,
+) -> tuple[Float[Array, "rows 2"], Float[Array, "rows"]]:
+    """The weights and u. With α above 0, the last group holds all steps and lends to this one."""
+    rows = visits.shape[1]
+    weights = np.zeros((rows, 2))
+    u = np.empty(rows)
+    own = np.empty(rows)
+    lent = np.empty(rows)
+    for row in range(rows):
+        others = visits[-1, row] - visits[group, row]
+        share = 1 / (1 + others / alpha) if alpha > 0 else 0.0
+        u[row] = 1 / (1 + visits[group, row] + share * others)
+        own[row] = (1 - share) * u[row]  # The last group has this one's counts too.
+        lent[row] = share * u[row]
+    if alpha < np.inf:
+        _add_moments(entries[group, : sizes[group]], own, values, centre, weights)
+    if alpha > 0:
+        _add_moments(entries[-1, : sizes[-1]], lent, values, centre, weights)
+    return weights, u
+
+
+@kernel
+def _left_out_scores(
+    entries: Int[Array, "groups room 4"],
+    sizes: Int[Array, "groups"],
+    heads: Int[Array, "groups rows"],
+    visits: Float[Array, "groups rows"],
+    alphas: Float[Array, "grid"],
+    states: int,
+) -> Float[Array, "H grid"]:
+    """The log-likelihood of each step's transitions, each predicted from all the others.
+
+    The ridge is one visit that is spread over all states.
+    """
+    everyone = len(sizes) - 1
+    scores = np.zeros((everyone, len(alphas)))
+    for step in range(everyone):
+        for entry in range(sizes[step]):
+            row = entries[step, entry, _ROW]
+            count = entries[step, entry, _COUNT]
+            in_all = _find(entries, heads, everyone, row, entries[step, entry, _NEXT])
+            others = visits[everyone, row] - visits[step, row]
+            agreeing = entries[everyone, in_all, _COUNT] - count
+            for k, alpha in enumerate(alphas):
+                share = 1 / (1 + others / alpha) if alpha > 0 else 0.0
+                chance = (count - 1 + share * agreeing + 1 / states) / (visits[step, row] + share * others)
+                scores[step, k] += count * np.log(chance)
+    return scores
+
+
+class Counts(Statistics):
+    stored = "entries", "sizes", "heads", "visits", "alphas"
+
+    def __init__(self, steps: int, stationary: bool | None, rows: int, states: int) -> None:
+        super().__init__(steps, stationary, rows, states)
+        groups = self.groups + self.automatic
+        check_size(groups * rows, "The table of counts", "Pass features, or stationary=True.")
+        self.entries = np.zeros((groups, 0, 4), np.int64)
+        self.sizes = np.zeros(groups, np.int64)
+        self.heads = np.full((groups, rows), -1)
+        self.visits = np.zeros((groups, rows))
+        self._fullest: int | None = None
+        self._groups_by_time = np.zeros((0, 1), np.int64)
+
+    def _reserve(self, size: int) -> None:
+        if size > self.entries.shape[1]:
+            self.entries = np.pad(self.entries, ((0, 0), (0, max(size, 64)), (0, 0)))
+
+    def start_from(self, counts: list["scipy.sparse.csr_array"]) -> None:
+        if self.automatic:
+            counts = [*counts, sum(counts[1:], counts[0])]
+        self._reserve(max(part.nnz for part in counts))
+        for group, part in enumerate(counts):
+            lengths = np.diff(part.indptr)
+            link = np.arange(part.nnz) - 1
+            link[part.indptr[:-1][lengths > 0]] = -1
+            owner = np.repeat(np.arange(self.dim), lengths)
+            self.entries[group, : part.nnz] = np.column_stack([owner, part.indices, part.data, link])
+            self.sizes[group] = part.nnz
+            self.heads[group] = np.where(lengths > 0, part.indptr[1:] - 1, -1)
+            self.visits[group] = part.sum(1)
+        if self.automatic:
+            self.choose_pooling()
+
+    def add(self, rows: Int[Array, "length"], following: Int[Array, "length"]) -> None:
+        if len(self._groups_by_time) != len(rows):
+            own = np.arange(len(rows)) % self.groups
+            self._groups_by_time = np.column_stack(
+                [own, np.full_like(own, self.groups)][: 1 + self.automatic]
+            )
+        self._reserve((self._fullest or int(self.sizes.max())) + len(rows))
+        lists = self.entries, self.sizes, self.heads, self.visits
+        self._fullest = _count(*lists, self._groups_by_time, rows, following)
+
+    def choose_pooling(self) -> None:
+        scores = _left_out_scores(self.entries, self.sizes, self.heads, self.visits, GRID, self.states)
+        self.alphas = chosen_alphas(scores)
+
+    def regress(self, step: int, values: Float[Array, "S"], centre: float) -> Fit:
+        group = step % self.groups
+        weights, u = _regress(
+            self.entries, self.sizes, self.visits, group, self.alphas[group], values, centre
+        )
+        return Fit(weights, u, u)
+
+    def _lent(self) -> tuple[Float[Array, "groups rows"], Float[Array, "groups rows"]]:
+        """The other steps' visits, and the share of them that each step borrows."""
+        own = self.visits[: self.groups]
+        others = self.visits[-1] - own if self.automatic else np.zeros_like(own)
+        return others, share_borrowed(self.alphas[:, None], others)
+
+    def carry(self, step: int, mass: Float[Array, "rows"]) -> Float[Array, "S+1"]:
+        group = step % self.groups
+        others = self.visits[-1] - self.visits[group]
+        share = share_borrowed(self.alphas[group], others)
+        each = mass / np.maximum(self.visits[group] + share * others, 1e-300)
+        moved = np.zeros(self.states + 1)
+        for source, weight in ((group, 1 - share), (-1, share)):
+            rows, following, counts, _ = self.entries[source, : self.sizes[source]].T
+            moved += np.bincount(following, (weight * each)[rows] * counts, self.states + 1)
+        return moved
+
+    def logdet(self) -> float:
+        others, shares = self._lent()
+        return float(np.log1p(self.visits[: self.groups] + shares * others).sum(1).mean())
+
+    def _borrowed(self) -> float:
+        others, shares = self._lent()
+        return float((shares * others).sum() / max(others.sum(), 1))

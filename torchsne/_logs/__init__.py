@@ -1,0 +1,1 @@
+"""Logged play: datasets, their rows, and the counts that they add up to."""
