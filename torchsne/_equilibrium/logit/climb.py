@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from torchsne._arrays import Array
+from torchsne._equilibrium.logit.elimination import eliminate
 from torchsne._equilibrium.logit.face import Face, choose_face, copy, longest_step, newton_move, place_trial
-from torchsne._equilibrium.logit.path import Followers, Path, chance_of_others, eliminate, follow, linearise
+from torchsne._equilibrium.logit.path import Followers, Path, chance_of_others, follow, linearise
 from torchsne._equilibrium.threads import Stop
 from torchsne._jit import inner, kernel
 
@@ -59,7 +60,9 @@ def _value(leader: Leader, game: Followers, commitment: Float[Array, "A"], path:
 
 
 @inner
-def _add_reaction(leader: Leader, game: Followers, commitment: Float[Array, "A"], path: Path, face: Face) -> None:
+def _add_reaction(
+    leader: Leader, game: Followers, commitment: Float[Array, "A"], path: Path, face: Face
+) -> None:
     """Add to the gradient what the followers' reaction brings, by the adjoint of the equilibrium's equations."""
     system = path.system
     width = len(path.chance)

@@ -26,7 +26,9 @@ class Games(NamedTuple):
     """The follower's available actions."""
 
     def take(self, index: slice | Array) -> "Games":
-        return Games(self.leader[index], self.scores[index], self.shares, self.rows[index], self.columns[index])
+        return Games(
+            self.leader[index], self.scores[index], self.shares, self.rows[index], self.columns[index]
+        )
 
 
 class Play(NamedTuple):

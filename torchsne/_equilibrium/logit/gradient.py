@@ -82,7 +82,9 @@ def _tilted(chances: Tensor, scores: Tensor) -> Tensor:
     return chances + _change(weights / weights.sum(-1, keepdim=True))
 
 
-def _jacobian(outputs: Float[Tensor, "n rows"], inputs: Float[Tensor, "n size"]) -> Float[Tensor, "n rows size"]:
+def _jacobian(
+    outputs: Float[Tensor, "n rows"], inputs: Float[Tensor, "n size"]
+) -> Float[Tensor, "n rows size"]:
     rows = [torch.autograd.grad(column.sum(), inputs, retain_graph=True)[0] for column in outputs.unbind(1)]
     return torch.stack(rows, 1)
 
@@ -178,7 +180,9 @@ def differentiable_logit_followers(
     count, actions, profiles = leader.shape
     sizes = list(layout.num_actions[1:])
     own, others, sharpness = _in_double(leader, followers, rationality)
-    cells = torch.tensor(layout.joint(np.ones((count, layout.width), bool) if available is None else available))
+    cells = torch.tensor(
+        layout.joint(np.ones((count, layout.width), bool) if available is None else available)
+    )
     own, top = _lowered(own, cells, (1, 2))
     shape = (count, *layout.num_actions)
     tables = [
@@ -214,7 +218,9 @@ def differentiable_logit_followers(
     origin = torch.zeros_like(chances, requires_grad=True)
     jacobian = _jacobian(residual(solved[:, :actions], origin), origin)
     inverse, singular = torch.linalg.inv_ex(jacobian)
-    if singular.any():  # Exactly at a bifurcation, where the principal branch has no part in the free direction.
+    if (
+        singular.any()
+    ):  # Exactly at a bifurcation, where the principal branch has no part in the free direction.
         inverse[singular > 0] = torch.linalg.pinv(jacobian[singular > 0])
 
     def respond(commitment: Tensor) -> Tensor:

@@ -12,7 +12,13 @@ from torchsne._equilibrium.logit import rational
 from torchsne._equilibrium.logit.ascent import search
 from torchsne._equilibrium.logit.cells import bound_games, new_tree
 from torchsne._equilibrium.logit.face import new_face
-from torchsne._equilibrium.logit.games import Games, below_greatest, new_play, times_rationality, to_unit_range
+from torchsne._equilibrium.logit.games import (
+    Games,
+    below_greatest,
+    new_play,
+    times_rationality,
+    to_unit_range,
+)
 from torchsne._equilibrium.logit.starts import on_simplex, pure_starts, rational_starts, scattered_starts
 from torchsne._equilibrium.stages import Solution
 from torchsne._equilibrium.threads import Stop, over_games
@@ -132,7 +138,9 @@ def normalised(
     rows, columns, cells = _masks(available, leader.shape)
     unit_leader, top, span = to_unit_range(leader, cells)
     scores = _scores(follower, cells, rationality)
-    games = Games(np.ascontiguousarray(unit_leader), np.ascontiguousarray(scores), shares.copy(), rows, columns)
+    games = Games(
+        np.ascontiguousarray(unit_leader), np.ascontiguousarray(scores), shares.copy(), rows, columns
+    )
     return games, top, span
 
 

@@ -17,12 +17,14 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from torchsne._arrays import Array
+from torchsne._equilibrium.logit.elimination import eliminate
 from torchsne._equilibrium.logit.face import copy
 from torchsne._jit import inner
 
 _FIRST_STEP = 0.5
 _LONGEST_STEP = 8.0
 _BIFURCATION = 1e-5  # A step this short that changes the determinant's sign crosses a bifurcation.
+_APPROACH = 0.05  # The share of its clearance from a singular Jacobian that a step must keep.
 _SHORTEST_STEP = 1e-12
 _MOST_STEPS = 5000
 _CORRECTIONS = 12
@@ -74,38 +76,6 @@ def new_path(followers: int, profiles: int, width: int) -> Path:
         unit=np.empty(width + 1),
         system=np.empty((width + 1, width + 3)),
     )
-
-
-@inner
-def eliminate(system: Float[Array, "size size+2"]) -> float:
-    """Gaussian elimination with partial pivoting, for the last two columns. Gives the determinant's sign."""
-    size, width = system.shape
-    sign = 1.0
-    for k in range(size):
-        pivot = k
-        for i in range(k + 1, size):
-            if abs(system[i, k]) > abs(system[pivot, k]):
-                pivot = i
-        if pivot != k:
-            sign = -sign
-            for j in range(k, width):
-                system[k, j], system[pivot, j] = system[pivot, j], system[k, j]
-        if system[k, k] == 0:  # Exactly at a bifurcation: don't move in the free direction.
-            system[k, k] = np.inf
-        if system[k, k] < 0:
-            sign = -sign
-        for i in range(k + 1, size):
-            ratio = system[i, k] / system[k, k]
-            if ratio != 0:
-                for j in range(k + 1, width):
-                    system[i, j] -= ratio * system[k, j]
-    for side in range(size, width):
-        for k in range(size - 1, -1, -1):
-            entry = system[k, side]
-            for j in range(k + 1, size):
-                entry -= system[k, j] * system[j, side]
-            system[k, side] = entry / system[k, k]
-    return sign
 
 
 @inner
@@ -185,7 +155,7 @@ def _correct(game: Followers, path: Path, step: float, last: bool) -> tuple[floa
     """Newton's method from the trial point: across the tangent, or at a fixed rationality if it is the last.
 
     Gives the first correction's length as a share of what is allowed, which is above 1 on failure, and the
-    determinant's sign. It leaves the new tangent in the last column of `system`.
+    Jacobian's clearance. It leaves the new tangent in the last column of `system`.
     """
     system = path.system
     width = len(path.chance)
@@ -201,9 +171,9 @@ def _correct(game: Followers, path: Path, step: float, last: bool) -> tuple[floa
             system[width, width] = 1.0
         system[width, width + 1] = 0.0
         system[width, width + 2] = 1.0
-        sign = eliminate(system)
+        clearance = eliminate(system)
         if residual <= _RESIDUAL:
-            return strain, sign
+            return strain, clearance
         length = 0.0
         for t in range(width + 1):
             path.trial[t] += path.unit[t] * system[t, width + 1]
@@ -214,7 +184,7 @@ def _correct(game: Followers, path: Path, step: float, last: bool) -> tuple[floa
         if iteration == 0:
             strain = length / allowed
         elif not last and length <= _ON_THE_WAY * min(step, _DRIFT):
-            return strain, sign
+            return strain, clearance
         allowed = _CONTRACTION * length + _RESIDUAL
     return np.inf, 0.0
 
@@ -260,7 +230,7 @@ def follow(game: Followers, commitment: Float[Array, "A"], rationality: float, p
     _start(game, commitment, path)
     step = _FIRST_STEP
     last = rationality >= 0  # The start is corrected as an end is: at a fixed rationality.
-    _, orientation = _correct(game, path, step, last)
+    _, previous = _correct(game, path, step, last)
     if rationality == 0:
         return True
     _advance(path)
@@ -271,17 +241,19 @@ def follow(game: Followers, commitment: Float[Array, "A"], rationality: float, p
             step = remaining / path.tangent[width]
         for t in range(width + 1):
             path.trial[t] = path.point[t] + step * path.tangent[t]
-        strain, sign = _correct(game, path, step, last)
+        strain, clearance = _correct(game, path, step, last)
         overshot = not last and not 0 < path.trial[width] < rationality
-        jumped = sign != orientation and step > _BIFURCATION
-        if strain > 1 or overshot or jumped:
+        jumped = clearance * previous < 0 and step > _BIFURCATION
+        # Very near a bifurcation, rounding error would choose the tangent.
+        too_near = not last and abs(clearance) < _APPROACH * abs(previous)
+        if strain > 1 or overshot or jumped or too_near:
             step /= 2
             if step < _SHORTEST_STEP:
                 break
         elif last:
             return True
         else:
-            orientation = sign
+            previous = clearance
             _advance(path)
             step = min(_LONGEST_STEP, step * min(3.0, 0.8 / np.sqrt(strain)))
     copy(path.point, path.trial)

@@ -64,7 +64,9 @@ def optimal_starts(games: Games) -> Float[Array, "n starts A"]:
     actions = games.rows.shape[1]
     lead = _lead(games)
     solutions = [_solve_together(group, lead, sign) for group in _groups(games) for sign in (1.0, 0.0)]
-    starts = [np.where(found.value[:, None] > -np.inf, found.strategies[:, :actions], 0.0) for found in solutions]
+    starts = [
+        np.where(found.value[:, None] > -np.inf, found.strategies[:, :actions], 0.0) for found in solutions
+    ]
     return np.stack(starts, 1)
 
 

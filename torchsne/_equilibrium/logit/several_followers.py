@@ -5,6 +5,7 @@ from jaxtyping import Bool, Float
 
 from torchsne._arrays import Array
 from torchsne._equilibrium.logit.climb import Leader, climb_from, new_memory
+from torchsne._equilibrium.logit.degenerate import follow_past_stall
 from torchsne._equilibrium.logit.face import copy, new_face
 from torchsne._equilibrium.logit.games import below_greatest, to_unit_range
 from torchsne._equilibrium.logit.path import Followers, Path, follow, new_path
@@ -20,7 +21,6 @@ _SCATTERED = 4  # Scattered candidates for each of the leader's actions.
 _CLIMBS = 4  # How many of the best candidates are improved.
 _STEEPEST = 1e100  # Rationality times the payoffs' range is capped here, long after play has settled.
 _WORK_PER_CELL = 64  # Understated, so that each task has games enough to repay its calls to NumPy.
-
 
 
 @kernel
@@ -80,7 +80,14 @@ def _equilibria(
     commitments = np.array(commitments, order="C")
     found = commitments.any(-1)
     chances = np.zeros((*found.shape, games.columns.shape[1]))
-    _follow_each(games, rationality, commitments, found, _path_for(games), stop, chances)
+    wanted = found.copy()
+    path = _path_for(games)
+    _follow_each(games, rationality, commitments, found, path, stop, chances)
+    for g, k in np.argwhere(wanted & ~found):
+        game = games._replace(payoffs=games.payoffs[g], columns=games.columns[g])
+        if follow_past_stall(game, commitments[g, k], rationality[g], path):
+            found[g, k] = True
+            chances[g, k] = path.chance
     return chances, found
 
 
@@ -141,7 +148,11 @@ def _candidates(
 
 
 def _search(
-    leader: Leader, games: Followers, rationality: Float[Array, "n"], starts: Float[Array, "n k A"], stop: Stop
+    leader: Leader,
+    games: Followers,
+    rationality: Float[Array, "n"],
+    starts: Float[Array, "n k A"],
+    stop: Stop,
 ) -> Float[Array, "n A"]:
     count, _, actions = starts.shape
     chances, found = _equilibria(games, rationality, starts, stop)
@@ -155,7 +166,9 @@ def _search(
     return starts[batch, values.argmax(1)]
 
 
-def _bound(leader: Leader, games: Followers, rationality: Float[Array, "n"], layout: Layout) -> Float[Array, "n"]:
+def _bound(
+    leader: Leader, games: Followers, rationality: Float[Array, "n"], layout: Layout
+) -> Float[Array, "n"]:
     """An upper bound over every commitment and every logit equilibrium. It is exact at rationality 0.
 
     A chance is log-concave in the others' joint play, so it is least at one of their pure profiles. That gives

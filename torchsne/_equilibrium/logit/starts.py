@@ -91,7 +91,9 @@ def rational_starts(games: Games) -> Float[Array, "n starts A"]:
     return on_simplex(starts, games.rows)
 
 
-def _inside_regions(objectives: Float[Array, "lps A"], leads: Float[Array, "lps A B"]) -> Float[Array, "lps A"]:
+def _inside_regions(
+    objectives: Float[Array, "lps A"], leads: Float[Array, "lps A B"]
+) -> Float[Array, "lps A"]:
     """Maximise each objective where all the leads are positive, or failing that are not negative."""
     spread = np.abs(leads).max(1, keepdims=True)
     unit = np.maximum(spread, 1e-300)
