@@ -155,8 +155,8 @@ def test_two_followers_answer_each_other(rationality, tied):
 
 
 def test_the_branch_is_the_one_that_a_differential_equation_traces():
-    _, stages = several(60, (1, 3, 3))
-    first, second = stages.followers.reshape(-1, 2, 3, 3).swapaxes(0, 1)
+    # Coordination games have many equilibria, so their branches often turn back.
+    first, second = np.eye(3) + np.random.default_rng(0).uniform(-0.7, 0.7, (2, 60, 3, 3))
     found = np.concatenate(play_of_two(first, second, 25.0), 1)
     turned = 0
 

@@ -96,7 +96,7 @@ def _short_of_walls(game: Games, play: Play, face: Face, size: int, step: float)
 
 @inner
 def _ascend(game: Games, commitment: Float[Array, "A"], play: Play, face: Face) -> float:
-    """Move the commitment uphill to a local maximum, and give its value, which never falls beyond rounding."""
+    """Move the commitment up to a local maximum, and give its value. That never falls beyond rounding."""
     value = earn(game, commitment, play)
     for _ in range(_ITERATIONS + 4 * len(commitment)):
         _fill_gradient(game, play, face)

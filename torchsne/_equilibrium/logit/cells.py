@@ -1,7 +1,7 @@
 """An upper bound on what any commitment earns against one logit follower, by branch and bound.
 
-The leader's simplex is cut into smaller simplices, always halving the longest edge of the one with the highest
-bound. Scores and the leader's payoffs are linear in the commitment, so their extremes in a cell lie at its
+The leader's simplex is cut into smaller simplices, always halving the longest edge of the one whose bound
+is highest. Scores and the leader's payoffs are linear in the commitment, so a cell's extremes lie at its
 corners. A cell's bound is the lesser of two:
 
 - Each response's odds against a reference response lie in a range. The value is at most what the best corner
@@ -137,7 +137,7 @@ def _cell_bound(game: Games, tree: Tree, cell: int, size: int) -> float:
     for i in range(size):
         by_odds = max(by_odds, tree.favoured[i])
         best_corner = max(best_corner, tree.value[tree.corners[cell, i]])
-    # A point of weights w is 1 - w[i] of a chord from corner i, and sum(w * (1 - w)^2) peaks at equal weights.
+    # A point of weights w is 1 - w[i] of a chord from corner i; sum(w * (1 - w)^2) peaks at equal weights.
     reach = 1 - 1 / size
     return min(by_odds, best_corner + curvature * reach * reach / 2 + _SLACK)
 
@@ -188,7 +188,7 @@ def bound_games(
         game = Games(games.leader[g], games.scores[g], games.shares, games.rows[g], games.columns[g])
         value = values[g]
         size = _plant(game, tree, play)
-        worst = np.int64(0)
+        worst = int(np.int64(0))  # For a literal 0, Numba would compile each step twice.
         tree.ceiling[0] = min(bounds[g], _cell_bound(game, tree, worst, size))
         for new in range(1, len(tree.ceiling)):
             if stop[0] or size == 1 or tree.ceiling[worst] <= value + _CLOSED:

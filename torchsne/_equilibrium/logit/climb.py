@@ -52,7 +52,9 @@ def _value(leader: Leader, game: Followers, commitment: Float[Array, "A"], path:
         face.gradient[a] = 0.0
     value = 0.0
     for j in range(len(game.slots)):
-        chance = path.chance[game.slots[j, 0]] * chance_of_others(game, path, j, np.int64(0))
+        chance = 1.0
+        for i in range(game.slots.shape[1]):
+            chance *= path.chance[game.slots[j, i]]
         for a in range(len(commitment)):
             face.gradient[a] += chance * leader.payoffs[a, j]
             value += chance * commitment[a] * leader.payoffs[a, j]
@@ -63,7 +65,7 @@ def _value(leader: Leader, game: Followers, commitment: Float[Array, "A"], path:
 def _add_reaction(
     leader: Leader, game: Followers, commitment: Float[Array, "A"], path: Path, face: Face
 ) -> None:
-    """Add to the gradient what the followers' reaction brings, by the adjoint of the equilibrium's equations."""
+    """Add the followers' reaction to the gradient, by the adjoint of the equilibrium's equations."""
     system = path.system
     width = len(path.chance)
     profiles, count = game.slots.shape

@@ -135,7 +135,7 @@ def copy(source: Float[Array, "size"], target: Float[Array, "size"]) -> None:
 
 @inner
 def place_trial(commitment: Float[Array, "A"], face: Face, size: int, step: float) -> None:
-    """Fill `face.trial` with the commitment after `step` of the move. An action that runs out gets exactly 0."""
+    """Fill `face.trial` with the commitment after `step` of the move. An exhausted action gets 0."""
     copy(commitment, face.trial)
     for i in range(size):
         a = face.actions[i]

@@ -1,7 +1,7 @@
 """First derivatives of a solved logit game, in the payoffs and the rationality.
 
 The value's come from the envelope theorem. The commitment's come from keeping it stationary on its support,
-and the responses' from keeping them in equilibrium. Everything is written as the solution plus a change that is
+and the responses' from keeping them in equilibrium. Each is written as the solution plus a change that is
 numerically zero, so the results equal the solver's. Unavailable actions have chance 0, and keep it.
 """
 
@@ -174,8 +174,8 @@ def differentiable_logit_followers(
 ) -> Played:
     """The result of `solve_logit_followers`, with first derivatives in the payoffs and the rationality.
 
-    It has the payoffs' device and type. Asking for a second derivative is a RuntimeError. Where the commitment
-    lies at a jump of the equilibrium, the derivatives hold it fixed, and a RuntimeWarning says so.
+    It has the payoffs' device and type. Asking for a second derivative is a RuntimeError. Where the
+    commitment lies at a jump of the equilibrium, the derivatives hold it fixed, and a RuntimeWarning says so.
     """
     count, actions, profiles = leader.shape
     sizes = list(layout.num_actions[1:])

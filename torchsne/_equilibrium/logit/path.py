@@ -23,7 +23,7 @@ from torchsne._jit import inner
 
 _FIRST_STEP = 0.5
 _LONGEST_STEP = 8.0
-_BIFURCATION = 1e-5  # A step this short that changes the determinant's sign crosses a bifurcation.
+_BIFURCATION = 1e-4  # A step this short that changes the determinant's sign crosses a bifurcation.
 _APPROACH = 0.05  # The share of its clearance from a singular Jacobian that a step must keep.
 _SHORTEST_STEP = 1e-12
 _MOST_STEPS = 5000
@@ -89,7 +89,7 @@ def chance_of_others(game: Followers, path: Path, profile: int, follower: int) -
 
 @inner
 def _fill_expected(game: Followers, path: Path) -> None:
-    """At the trial point: the chances, each action's payoff, and in `system` its slopes in the log chances."""
+    """At the trial point: the chances, each action's payoff, and in `system` its slopes in their logs."""
     width = len(path.chance)
     for t in range(width):
         path.chance[t] = np.exp(path.trial[t]) if game.columns[t] else 0.0
@@ -245,7 +245,8 @@ def follow(game: Followers, commitment: Float[Array, "A"], rationality: float, p
         overshot = not last and not 0 < path.trial[width] < rationality
         jumped = clearance * previous < 0 and step > _BIFURCATION
         # Very near a bifurcation, rounding error would choose the tangent.
-        too_near = not last and abs(clearance) < _APPROACH * abs(previous)
+        closing_in = not last and _BIFURCATION / 100 < step < _BIFURCATION * 100
+        too_near = closing_in and abs(clearance) < _APPROACH * abs(previous)
         if strain > 1 or overshot or jumped or too_near:
             step /= 2
             if step < _SHORTEST_STEP:

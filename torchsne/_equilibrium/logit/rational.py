@@ -47,7 +47,7 @@ def _groups(games: Games) -> list[Games]:
 def _lead(games: Games) -> Float[Array, "n"]:
     """The lead in score at which the chance of a mistake costs about as much as the lead does."""
     steep = steepness(games)
-    return np.maximum(np.log(2 + games.scores.shape[-1] * steep), _LP_ERROR * steep)
+    return np.maximum(np.log(2 + games.columns.sum(1) * steep), _LP_ERROR * steep)
 
 
 def _with_twins_averaged(games: Games) -> Games:
@@ -60,7 +60,7 @@ def _with_twins_averaged(games: Games) -> Games:
 
 
 def optimal_starts(games: Games) -> Float[Array, "n starts A"]:
-    """For each group of types, the rational optimum with a safe lead and with none. Zeros where none exists."""
+    """For each group of types, the rational optimum with a safe lead and with none, or else zeros."""
     actions = games.rows.shape[1]
     lead = _lead(games)
     solutions = [_solve_together(group, lead, sign) for group in _groups(games) for sign in (1.0, 0.0)]
@@ -73,11 +73,11 @@ def optimal_starts(games: Games) -> Float[Array, "n starts A"]:
 def rational_bound(games: Games) -> Float[Array, "n"]:
     """An upper bound whose gap falls like log(rationality) / rationality, if the types fit in one group.
 
-    The responses that trail the best by more than a lead have a chance of at most (B - 1) exp(-lead) together,
+    The responses that trail the best by more than a lead have at most (B - 1) exp(-lead) of the chance,
     and pay at most 0. The others pay at most the optimum against a follower who may fall short by that lead.
     """
     lead = _lead(games)
     groups = _groups(_with_twins_averaged(games))
     relaxed = sum(_solve_together(group, lead, -1.0).bound for group in groups)
-    mistaken = (games.scores.shape[-1] - 1) * np.exp(-lead)
+    mistaken = (games.columns.sum(1) - 1) * np.exp(-lead)
     return np.minimum(relaxed * np.maximum(1 - mistaken, 0.0) + _LP_ERROR, 0.0)

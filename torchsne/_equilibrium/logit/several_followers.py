@@ -78,7 +78,7 @@ def _equilibria(
 ) -> tuple[Float[Array, "n k M"], Bool[Array, "n k"]]:
     """The followers' play under each commitment that is not all zeros, and where it was found."""
     commitments = np.array(commitments, order="C")
-    found = commitments.any(-1)
+    found = commitments.sum(-1) > 0
     chances = np.zeros((*found.shape, games.columns.shape[1]))
     wanted = found.copy()
     path = _path_for(games)
@@ -95,6 +95,8 @@ def _checked_equilibrium(
     games: Followers, rationality: Float[Array, "n"], commitments: Float[Array, "n A"], stop: Stop
 ) -> Float[Array, "n M"]:
     chances, found = _equilibria(games, rationality, commitments[:, None], stop)
+    if stop[0]:
+        return chances[:, 0]
     if not found.all():
         raise SolverError(
             "The followers' logit equilibrium could not be followed from uniform play to the given "
@@ -132,7 +134,7 @@ def _values(
 def _candidates(
     leader: Leader, games: Followers, rationality: Float[Array, "n"], layout: Layout
 ) -> Float[Array, "n k A"]:
-    """The pure commitments, scattered ones, and in a steep game the best against a strict pure equilibrium."""
+    """The pure commitments, scattered ones, and if steep the best against a strict pure equilibrium."""
     count, actions = leader.rows.shape
     strict = np.zeros((count, 1, actions))
     steep = rationality > NEARLY_RATIONAL
@@ -171,8 +173,8 @@ def _bound(
 ) -> Float[Array, "n"]:
     """An upper bound over every commitment and every logit equilibrium. It is exact at rationality 0.
 
-    A chance is log-concave in the others' joint play, so it is least at one of their pure profiles. That gives
-    each profile a least chance, and what is left over pays at most the row's greatest payoff.
+    A chance is log-concave in the others' joint play, so it is least at one of their pure profiles. So each
+    profile has a least chance, and what is left over pays at most the row's greatest payoff.
     """
     count = len(rationality)
     shape = (count, *layout.num_actions)
@@ -198,8 +200,9 @@ def solve_logit_followers(
 ) -> Solution:
     """Search for the best commitment against the followers' principal logit equilibrium.
 
-    The followers' strategies are those of `logit_equilibrium`, `value` is what they earn, and no commitment
-    earns more than `bound`. The result is no worse than `start`, but for rounding. `stages.doubt` is not used.
+    The followers' strategies are those of `logit_equilibrium`, `value` is what they earn, and no
+    commitment earns more than `bound`. The result is no worse than `start`, but for rounding.
+    `stages.doubt` is not used.
     """
     count, actions, _ = leader.shape
     layout = stages.layout

@@ -82,7 +82,7 @@ def rational_starts(games: Games) -> Float[Array, "n starts A"]:
         usable = np.take_along_axis(usable, chosen, 2)
 
     leads = (own_scores[..., None] - scores[:, :, None]) * games.columns[:, None, None, None]
-    starts = np.zeros(objectives.shape)
+    starts: Array = np.zeros(objectives.shape)
     starts[usable] = _inside_regions(objectives[usable], leads[usable])
     starts = starts.reshape(count, -1, actions)
     if masked:
