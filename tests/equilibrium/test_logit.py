@@ -155,8 +155,12 @@ def test_two_followers_answer_each_other(rationality, tied):
 
 
 def test_the_branch_is_the_one_that_a_differential_equation_traces():
-    # Coordination games have many equilibria, so their branches often turn back.
-    first, second = np.eye(3) + np.random.default_rng(0).uniform(-0.7, 0.7, (2, 60, 3, 3))
+    first, second = np.random.default_rng(0).uniform(-2, 2, (2, 20, 3, 3))
+    # Few branches turn back, so two games whose branches do are given.
+    first[0] = np.array([[-9, -17, -2], [63, 65, 25], [42, 91, 27]]) / 50
+    second[0] = np.array([[19, -88, -40], [38, -11, 92], [0, 32, -23]]) / 50
+    first[1] = np.array([[-46, 2, 72], [28, 76, -67], [2, 27, -31]]) / 50
+    second[1] = np.array([[-98, 65, -30], [-51, -68, -63], [-7, 55, 81]]) / 50
     found = np.concatenate(play_of_two(first, second, 25.0), 1)
     turned = 0
 
@@ -182,7 +186,7 @@ def test_the_branch_is_the_one_that_a_differential_equation_traces():
         )
         turned += (np.diff(path.y[6]) < 0).any()
         np.testing.assert_allclose(found[g], chances(path.y[:, -1]), atol=1e-3)
-    assert turned
+    assert turned >= 2
 
 
 @pytest.mark.parametrize("rationality", [2.0, 30.0, 1e6])
