@@ -1,0 +1,1 @@
+"""One commitment against a follower of unknown type."""
