@@ -14,6 +14,7 @@ from torchsne._equilibrium.logit import (
     solve_logit,
     solve_logit_followers,
 )
+from torchsne._equilibrium.pure import solve_pure
 from torchsne._equilibrium.stages import Stages, layout_of
 
 
@@ -109,6 +110,14 @@ def test_scale_and_offset_change_nothing(scale, offset):
     moved = (scale * leader + offset, scale * follower - offset)
     solution = solve_logit(*moved, shares, None, 6.0 / scale, tight_bound=False)
     np.testing.assert_allclose((solution.value - offset) / scale, plain.value, atol=1e-8)
+
+
+@pytest.mark.parametrize("scale", [1e6, 1e300])
+def test_huge_payoffs_make_the_follower_rational(scale):
+    leader, follower, shares = typed_games(50, 1, 4, 4)
+    rational = solve_pure(leader[:, 0].copy(), Stages(layout_of((4, 4)), follower))
+    solution = solve_logit(leader, scale * follower, shares, None, 1e6, tight_bound=True)
+    np.testing.assert_allclose(solution.value, rational.value, atol=1e-7)
 
 
 @pytest.mark.parametrize("rationality", [0.0, 7.0, 1e6])

@@ -9,7 +9,7 @@ from torchsne._arrays import Array
 from torchsne._jit import inner
 
 STEEPEST = 1e100
-"""Scores are cut off at minus this, where a chance has long been 0 and their squares are still finite."""
+"""The cap on rationality times the payoffs' range. Play has long settled, and squares are still finite."""
 
 
 class Games(NamedTuple):
@@ -65,9 +65,9 @@ def to_unit_range(
     return lowered / np.where(span > 0, span, 1.0), top.ravel(), span.ravel()
 
 
-def times_rationality(lowered: Float[Array, "*shape"], rationality: float) -> Float[Array, "*shape"]:
-    with np.errstate(over="ignore"):
-        return np.maximum(rationality * lowered, -STEEPEST)
+def times_rationality(lowered: Float[Array, "n K A B"], rationality: float) -> Float[Array, "n K A B"]:
+    span = -lowered.min((2, 3), keepdims=True)
+    return lowered * np.minimum(rationality, STEEPEST / np.maximum(span, 1 / STEEPEST**2))
 
 
 @inner

@@ -7,7 +7,7 @@ from torchsne._arrays import Array
 from torchsne._equilibrium.logit.climb import Leader, climb_from, new_memory
 from torchsne._equilibrium.logit.degenerate import follow_past_stall
 from torchsne._equilibrium.logit.face import copy, new_face
-from torchsne._equilibrium.logit.games import below_greatest, to_unit_range
+from torchsne._equilibrium.logit.games import STEEPEST, below_greatest, to_unit_range
 from torchsne._equilibrium.logit.path import Followers, Path, follow, new_path
 from torchsne._equilibrium.logit.rational import NEARLY_RATIONAL
 from torchsne._equilibrium.logit.starts import on_simplex, scattered_starts
@@ -19,7 +19,6 @@ from torchsne._jit import kernel
 
 _SCATTERED = 4  # Scattered candidates for each of the leader's actions.
 _CLIMBS = 4  # How many of the best candidates are improved.
-_STEEPEST = 1e100  # Rationality times the payoffs' range is capped here, long after play has settled.
 _WORK_PER_CELL = 64  # Understated, so that each task has games enough to repay its calls to NumPy.
 
 
@@ -63,7 +62,7 @@ def _normalised(stages: Stages, rationality: float) -> tuple[Followers, Float[Ar
     span = -payoffs.min((1, 2, 3))
     payoffs /= np.where(span > 0, span, 1.0)[:, None, None, None]
     with np.errstate(over="ignore"):
-        scaled = np.minimum(rationality * span, _STEEPEST)
+        scaled = np.minimum(rationality * span, STEEPEST)
     columns = np.array(mask[:, actions:], order="C")
     return Followers(payoffs, columns, layout.offsets[1:] - actions, layout.slots - actions), scaled
 
