@@ -8,7 +8,8 @@ import torchsne
 LAYERS = [
     *("_errors", "_jit", "_config", "_arrays", "_migrations", "_storage", "_horizon", "_equilibrium"),
     *("followers", "_solve", "_bonuses", "nn", "games", "_logs", "_recursion", "_heads", "_play", "_runs"),
-    *("_learn", "_explore", "_io", "_interop", "_sweep", "_cli", "__init__", "__main__"),
+    *("_report", "_fitting", "_learn", "_evaluation", "_train"),
+    *("_explore", "_io", "_interop", "_sweep", "_cli", "__init__", "__main__"),
 ]
 
 

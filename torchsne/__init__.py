@@ -11,19 +11,20 @@ __version__ = "0.1.0"
 _HOMES = {
     "_errors": ("InputError", "SolverError"),
     "_equilibrium.solve": ("Equilibrium",),
-    "_solve": ("solve",),
+    "_solve": ("solve", "solve_security"),
     "games._base": ("Game",),
     "games._tabular": ("TabularGame",),
+    "games._security": ("SecurityGame",),
     "_logs.dataset": ("Dataset",),
     "_play.policy": ("Policy",),
     "_play.planning": ("plan",),
     "_play.evaluating": ("evaluate",),
     "_play.collecting": ("collect",),
     "_runs.loop": ("Progress",),
-    "_learn.online": ("OnlineLearner", "OnlineRun", "train_online"),
-    "_learn.offline": ("OfflineRun", "train_offline"),
+    "_train.online": ("OnlineLearner", "OnlineRun", "train_online"),
+    "_train.offline": ("OfflineRun", "train_offline"),
     "_learn.coverage": ("Case", "Coverage"),
-    "_learn.estimates": ("EstimatedGame", "estimate_game"),
+    "_logs.estimates": ("EstimatedGame", "estimate_game"),
     "_learn.loading": ("load_policy",),
     "_explore.explore": ("Exploration", "explore"),
     "_explore.commit": ("CommitRun", "explore_then_commit"),
@@ -63,24 +64,26 @@ if TYPE_CHECKING:
     from torchsne._io.tables import read_tables as read_tables
     from torchsne._learn.coverage import Case as Case
     from torchsne._learn.coverage import Coverage as Coverage
-    from torchsne._learn.estimates import EstimatedGame as EstimatedGame
-    from torchsne._learn.estimates import estimate_game as estimate_game
     from torchsne._learn.loading import load_policy as load_policy
-    from torchsne._learn.offline import OfflineRun as OfflineRun
-    from torchsne._learn.offline import train_offline as train_offline
-    from torchsne._learn.online import OnlineLearner as OnlineLearner
-    from torchsne._learn.online import OnlineRun as OnlineRun
-    from torchsne._learn.online import train_online as train_online
     from torchsne._logs.dataset import Dataset as Dataset
+    from torchsne._logs.estimates import EstimatedGame as EstimatedGame
+    from torchsne._logs.estimates import estimate_game as estimate_game
     from torchsne._play.collecting import collect as collect
     from torchsne._play.evaluating import evaluate as evaluate
     from torchsne._play.planning import plan as plan
     from torchsne._play.policy import Policy as Policy
     from torchsne._runs.loop import Progress as Progress
     from torchsne._solve import solve as solve
+    from torchsne._solve import solve_security as solve_security
     from torchsne._sweep.sweep import SweepResult as SweepResult
     from torchsne._sweep.sweep import sweep as sweep
+    from torchsne._train.offline import OfflineRun as OfflineRun
+    from torchsne._train.offline import train_offline as train_offline
+    from torchsne._train.online import OnlineLearner as OnlineLearner
+    from torchsne._train.online import OnlineRun as OnlineRun
+    from torchsne._train.online import train_online as train_online
     from torchsne.games._base import Game as Game
+    from torchsne.games._security import SecurityGame as SecurityGame
     from torchsne.games._tabular import TabularGame as TabularGame
 
 

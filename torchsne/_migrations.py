@@ -1,7 +1,7 @@
 """Bringing what earlier releases stored up to today's format, one version at a time.
 
-A change to what is stored needs a higher `VERSION`, a step in `_STEPS`, and files that the last release really
-wrote beside `tests/runs/format_1`. A step uses nothing else of the package, so it never changes afterwards.
+A change to what is stored needs a higher `VERSION`, a step in `_STEPS`, and files that the last release
+wrote, beside `tests/runs/format_1`. A step uses nothing else of the package, so it never has to change.
 """
 
 import math

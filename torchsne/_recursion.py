@@ -15,11 +15,12 @@ from torchsne._arrays import Array
 from torchsne._bonuses.base import Bonus, Plain
 from torchsne._equilibrium.stages import Layout, Solution, Stages
 from torchsne._errors import InputError
-from torchsne._horizon import Goal, Horizon
+from torchsne._horizon import TOLERANCE, Goal, Horizon
 from torchsne.followers import FollowerModel
 
 LEADER = 0
 NO_BONUS = Plain()
+_BEST_TOLERANCE = 2e-14
 
 
 class Account(NamedTuple):
@@ -155,6 +156,11 @@ class Recursion:
         values = [solution.value, *(average(other, solution.strategies) for other in q[1:])]
         return Outcome(solution, values, q[0], stages, predictions[0], forecasts)
 
+    def _tie_tolerance(self) -> float:
+        """Far-sighted followers' values decide their ties, so those are made as exact as they can be."""
+        patience = max(1 / (1 - account.discount) for account in self.accounts)
+        return min(_BEST_TOLERANCE * patience, TOLERANCE)
+
     def run(self, head: Head, generator: Generator | None = None, goal: Goal = Goal()) -> list[Any]:  # noqa: B008
         """Every step, as the head settles it."""
         bonuses = [account.bonus.for_pass(generator) for account in self.accounts]
@@ -165,6 +171,8 @@ class Recursion:
             forecasts = [head.forecast(step, values, bonus) for values, bonus in accounts]
             return head.settle(step, forecasts, self)
 
+        if self.farsighted and self.horizon.unending and goal == Goal():
+            goal = Goal(self._tie_tolerance())
         return self.horizon.solve(backup, _Iteration(self, head), goal)
 
 

@@ -1,11 +1,11 @@
-"""`torchsne.solve`: the stage games of a batch, from tensors to tensors."""
+"""`solve` and `solve_security`: the stage games of a batch, from tensors to tensors."""
 
 from collections.abc import Sequence
 
 from torchsne._arrays import Data
 from torchsne._config import Following, Sees, Ties
 from torchsne._equilibrium.solve import Equilibrium, Payoffs, as_equilibrium, as_payoffs
-from torchsne._errors import InputError
+from torchsne._errors import InputError, check_number
 from torchsne.followers import FollowerModel
 from torchsne.followers._choosing import model_for
 
@@ -63,3 +63,42 @@ def solve(
     if types is not None and len(followers) > 1:
         raise InputError("types is for one follower, and this game has several. Leave one of them out.")
     return _solved(as_payoffs(leader, followers, available, types), settings)
+
+
+def solve_security(
+    defender: Data,
+    attacker: Data,
+    *,
+    resources: float,
+    follower_model: FollowerModel | str | None = None,
+    types: Data | None = None,
+    ties: Ties = "optimistic",
+    margin: float = 0.0,
+    time_limit: float = 10.0,
+) -> Equilibrium:
+    """The defender's best coverage in each of a batch of security games.
+
+    Args:
+        defender: Its payoffs `[..., 2, T]` if each target is attacked: uncovered, then covered.
+        attacker: The attacker's, likewise.
+        resources: How many targets can be covered at once. It may be 0, fractional, or more than T.
+        follower_model: How the attacker chooses. Default: `Rational`.
+        types: The shares `[K]` of the attacker's types. All payoffs are then `[..., K, 2, T]`.
+        ties, margin, time_limit: As for `solve`.
+
+    Returns:
+        The equilibria. `leader` is each target's coverage, from 0 to 1 and at most `resources` in all, and
+        `followers[0]` the chance of an attack on each.
+
+    Raises:
+        InputError: The shapes disagree, a payoff is not finite, or the resources are negative.
+
+    Example:
+        >>> import torchsne
+        >>> answer = torchsne.solve_security([[-4, -2], [0, 0]], [[3, 1], [0, 0]], resources=1)
+        >>> answer.leader
+        tensor([0.7500, 0.2500], dtype=torch.float64)
+    """
+    settings = Following(follower_model=follower_model, ties=ties, margin=margin, time_limit=time_limit)
+    resources = check_number(resources, "resources", "the number of patrols, 0 or more")
+    return _solved(as_payoffs(defender, [attacker], None, types, resources), settings)

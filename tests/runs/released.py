@@ -1,7 +1,7 @@
 """Seeded runs through public names only, and the writer of `format_1/more`.
 
-Run with the first release installed, `python tests/runs/released.py FOLDER` stores a run of each kind part-way,
-and records what that release gave for the whole run.
+Run with the first release installed, `python tests/runs/released.py FOLDER` stores a run of each kind
+part-way, and records what that release gave for the whole run.
 """
 
 import json

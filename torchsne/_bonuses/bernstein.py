@@ -134,7 +134,7 @@ class Bernstein(Bonus):
         return _compiled_formula(moments, u, exact_u, rows, frame, constants, self.sign, self.caution > 0)
 
     def grids(self, frame: Frame) -> Grids:
-        # Taking back the ridge's pull at most doubles the mean, and its slope in u is at most twice the range.
+        # Undoing the ridge's pull at most doubles the mean, and its slope in u is at most twice the range.
         undone = 2.0 if self.caution else 0.0
         linear = (self.linear + undone) * frame.unit + 2 * frame.beyond
         grids = grids_for(self.epsilon, frame, (self.floor * frame.unit) ** 2, self.deviations**2, linear)

@@ -2,7 +2,7 @@
 
 Choosing a policy needs only a light bonus, since what all the actions lose alike doesn't change the choice.
 A value that lies under the truth needs a heavy one. Errors add up over H steps, and not over √H, when the
-steps are pooled; one step may hold all of an episode's risk; and the policy was chosen where the log was lucky.
+steps are pooled; one step may hold all of an episode's risk; and the policy goes where the log was lucky.
 """
 
 import dataclasses

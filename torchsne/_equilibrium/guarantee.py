@@ -39,7 +39,7 @@ def _eliminate(
     strides: Int[Array, "N"],
     alive: Bool[Array, "m J"],
 ) -> None:
-    """Strike out the profiles with an action that is dominated despite the doubt, one follower after another."""
+    """Strike out the profiles with an action that is dominated despite the doubt, a follower at a time."""
     for case in range(len(alive)):
         for follower, own in enumerate(actions):
             count = own[-1] + 1

@@ -1,5 +1,7 @@
 """The stage-game oracle: it picks the solver that a batch of games and a rule call for."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float
 
@@ -7,7 +9,7 @@ from torchsne._arrays import Array
 from torchsne._config import Rule
 from torchsne._equilibrium.pure import solve_pure
 from torchsne._equilibrium.search.batch import search
-from torchsne._equilibrium.stages import Solution, Stages, Where
+from torchsne._equilibrium.stages import Layout, Solution, Stages, Where, by_type
 from torchsne._errors import InputError, SolverError
 
 
@@ -17,11 +19,31 @@ def needs_search(stages: Stages, rule: Rule) -> bool:
     return several and (rule.ties == "pessimistic" or not (rule.pure or rule.margin))
 
 
+def _solve_other_stage(leader: Float[Array, "n *payoffs"], stages: Stages, rule: Rule) -> Solution:
+    """Types and coverage. Their solvers are imported late, since few runs need them."""
+    layout = stages.layout
+    games = *by_type(leader, stages), layout.shares
+    options: dict[str, Any] = {
+        "pessimistic": rule.ties == "pessimistic",
+        "margin": rule.margin,
+        "time_limit": rule.time_limit,
+    }
+    if layout.resources is None:
+        from torchsne._equilibrium.bayesian.search import solve_types
+
+        return solve_types(*games, stages.available, **options)
+    from torchsne._equilibrium.coverage.rational import solve_coverage
+
+    return solve_coverage(*games, layout.resources, **options)
+
+
 def solve_stages(
     leader: Float[Array, "n A J"], stages: Stages, rule: Rule, where: Where, *, quick: bool = False
 ) -> Solution:
     """Solve every game, or raise. `quick` trades the time limit for a short search that is reproducible."""
-    if needs_search(stages, rule):
+    if type(stages.layout) is not Layout:
+        solution = _solve_other_stage(leader, stages, rule)
+    elif needs_search(stages, rule):
         solution = search(leader, stages, rule, where, quick)
     else:
         pessimistic = rule.ties == "pessimistic"

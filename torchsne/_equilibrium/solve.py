@@ -91,7 +91,7 @@ def as_mask(
 
 
 def open_cells(mask: Bool[Array, "*batch actions"], layout: Layout) -> Bool[Array, "*batch_A_B"]:
-    """Which joint actions exist, in a shape that broadcasts against one player's payoffs as users give them."""
+    """Which joint actions exist, in a shape that broadcasts against payoffs as users give them."""
     shape = *mask.shape[:-1], *(1 for _ in layout.type_axes), *layout.num_actions
     return layout.matrix.joint(mask).reshape(shape)
 

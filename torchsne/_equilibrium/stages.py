@@ -173,6 +173,12 @@ class Stages(NamedTuple):
         return np.where(self.available[:, None, self.layout.num_actions[0] :], payoffs, -np.inf)
 
 
+def by_type(leader: Float[Array, "n *payoffs"], stages: Stages) -> tuple[Array, Array]:
+    """The leader's and a single follower's payoffs as `[n, K, A, B]`, where K is 1 without types."""
+    shape = len(leader), len(stages.layout.shares), *stages.layout.num_actions
+    return leader.reshape(shape), np.ascontiguousarray(stages.followers).reshape(shape)
+
+
 class Solution(NamedTuple):
     strategies: Float[Array, "n T"]
     value: Float[Array, "n"]

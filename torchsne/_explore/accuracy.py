@@ -10,7 +10,7 @@ from torchsne._arrays import Array
 from torchsne._equilibrium.pure import solve_pure
 from torchsne._equilibrium.simplex import maximise_each
 from torchsne._equilibrium.stages import Solution, Stages
-from torchsne._learn.estimates import Samples
+from torchsne._logs.estimates import Samples
 from torchsne._logs.tally import Tally
 from torchsne._play.planning import optimum
 from torchsne.followers import FollowerModel, Rational

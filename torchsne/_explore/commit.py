@@ -18,10 +18,9 @@ from torchsne._explore.accuracy import gap_bounds
 from torchsne._explore.explore import findings
 from torchsne._explore.explorer import Explorer, check_budget, is_transparent, least_episodes
 from torchsne._learn.coverage import Case, occupancy, unsure_cases
-from torchsne._learn.estimates import EstimatedGame
 from torchsne._learn.finite_agent import FiniteAgent
-from torchsne._learn.online import log_episode
 from torchsne._learn.setup import checked_features
+from torchsne._logs.estimates import EstimatedGame
 from torchsne._play.evaluating import evaluate
 from torchsne._play.planning import optimal_value
 from torchsne._play.policy import Policy
@@ -31,6 +30,7 @@ from torchsne._runs.folder import opened
 from torchsne._runs.identity import identity
 from torchsne._runs.loop import Progress, drive
 from torchsne._storage import Location, State
+from torchsne._train.online import log_episode
 from torchsne.games._base import Game, horizon_for
 
 _FAILURE = 0.05

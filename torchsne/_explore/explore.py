@@ -9,8 +9,8 @@ import numpy as np
 from torchsne._config import Exploring
 from torchsne._explore.accuracy import likely_error, reachable
 from torchsne._explore.explorer import Explorer, check_budget, least_episodes
-from torchsne._learn.estimates import EstimatedGame
 from torchsne._logs.dataset import Dataset
+from torchsne._logs.estimates import EstimatedGame
 from torchsne._play.rollouts import seeded
 from torchsne._runs.folder import DATASET, opened
 from torchsne._runs.identity import identity

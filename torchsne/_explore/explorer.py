@@ -7,12 +7,13 @@ from torch import Generator, Tensor
 
 from torchsne._arrays import Array
 from torchsne._config import Exploring
+from torchsne._equilibrium.stages import Layout
 from torchsne._errors import InputError, check_count
 from torchsne._explore.accuracy import reachable, worst_error
 from torchsne._explore.euler import UNIFORM, Euler
 from torchsne._explore.shared import shared_batch
-from torchsne._learn.estimates import EstimatedGame, Samples
 from torchsne._logs.dataset import Dataset, rows_of
+from torchsne._logs.estimates import EstimatedGame, Samples
 from torchsne._logs.tally import Tally
 from torchsne._play.behaviour import strategies_of
 from torchsne._play.rollouts import Log, play
@@ -34,7 +35,7 @@ def least_episodes(game: Game, settings: Exploring) -> int:
             "train_online."
         )
     horizon = horizon_for(game)
-    if horizon.discount != 1 or layout is not layout.matrix:
+    if horizon.discount != 1 or type(layout) is not Layout:
         raise InputError(
             "Exploring for unknown rewards does not work with a discount, types or a coverage. Collect a "
             "log and learn offline, or give the mean rewards and use train_online."

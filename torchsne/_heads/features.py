@@ -65,7 +65,7 @@ class FeatureMap:
 
     @contextlib.contextmanager
     def mode(self, training: bool, gradients: bool | None = None) -> Iterator[None]:
-        """Training or evaluation, at the module's own precision: the regression amplifies autocast's error."""
+        """Training or evaluation, with no autocast, whose error the regression would amplify."""
         before = [(part, part.training) for part in self.module.modules()]
         self.module.train(training)
         try:

@@ -1,8 +1,8 @@
 """Pooling the steps as far as the data bears it out.
 
-A step's estimate uses its own data, and the other steps' n samples with the weight α/(α + n). So it borrows at
-most α samples: none at α = 0, and all at infinity. With features the same holds in each direction of the
-others' Σ φφᵀ. Each α of a grid is scored by how well it predicts a step's transitions when they are left out.
+A step's estimate uses its own data, and the other steps' n samples with the weight α/(α + n). So it borrows
+at most α samples: none at α = 0, and all at infinity. With features the same holds in each direction of the
+others' Σ φφᵀ. Each α of a grid is scored by how well it predicts a step's transitions, each left out.
 """
 
 from typing import NamedTuple
@@ -96,6 +96,6 @@ class StepSums(NamedTuple):
 
 
 def is_due(episode: int, growth: int) -> bool:
-    """Whether the data has grown by about 1/growth. It depends on the count alone, so a resumed run agrees."""
+    """Whether the data has grown by about 1/growth. It goes by the count alone, so a resumed run agrees."""
     spacing = 1 << max((episode // growth).bit_length() - 1, 0)
     return episode % spacing == 0

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchsne._equilibrium.stages import Layout
 from torchsne._errors import InputError, import_extra
 from torchsne._play.rollouts import seeded
 from torchsne.games._base import (
@@ -42,7 +43,7 @@ class GameEnv(_Base):
     def __init__(self, game: Game) -> None:
         self._game = game
         self._layout = layout_for(game)
-        if self._layout is not self._layout.matrix:
+        if type(self._layout) is not Layout:
             raise InputError(
                 "to_pettingzoo does not work with types or a coverage, since an environment has no place for "
                 "them. Use collect to play this game."

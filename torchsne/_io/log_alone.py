@@ -10,8 +10,8 @@ from torchsne._io.notices import notify, report_lookalikes
 from torchsne._io.players import players_in
 from torchsne._io.states import states_seen
 from torchsne._io.table import Table
-from torchsne._learn.estimates import estimated_from
 from torchsne._logs.dataset import Dataset
+from torchsne._logs.estimates import estimated_from
 from torchsne.games._names import Names
 from torchsne.games._tabular import TabularGame
 

@@ -1,1 +1,1 @@
-"""The learners: one backward pass, with the online, offline and reward-free trainers on top."""
+"""What the trainers are made of: agents, the encoder's training, learned policies and coverage."""

@@ -1,4 +1,4 @@
-"""One episode of online learning: plan with optimism, play, and keep what happened. This is the shared part."""
+"""What the online agents share. In an episode they plan with optimism, play, and keep what happened."""
 
 from typing import NamedTuple
 

@@ -37,7 +37,7 @@ def _radius(counts: Float[Array, "k"], prior: float, log_odds: float) -> float:
 
 @inner
 def _worst_height(counts: Float[Array, "k"], heights: Float[Array, "k"], radius: float) -> float:
-    """A lower bound on the mean of heights from 0 to 1. Every shift gives one, by duality: bisect for the best."""
+    """A lower bound on the mean of heights from 0 to 1. By duality any shift gives one: find the best."""
     n = counts.sum()
     best = 0.0
     low, high = _LOG_SHIFTS

@@ -13,7 +13,7 @@ from torchsne._heads.finite import FiniteHead
 from torchsne._heads.pooling import share_borrowed
 from torchsne._heads.regression import THIN
 from torchsne._horizon import Horizon
-from torchsne._learn.estimates import EstimatedGame
+from torchsne._logs.estimates import EstimatedGame
 from torchsne._logs.tally import Tally
 from torchsne._recursion import Outcome
 from torchsne.followers._wary import Wary

@@ -1,8 +1,8 @@
 """Training the encoder as the settings ask, which may add a loss on the leader's decisions.
 
-That loss goes through the layer and the head, into the encoder. The head is fitted on some rows and decides in
-others. Its commitments are scored on the full log's Q, corrected at the logged action by the value that really
-followed.
+That loss goes through the layer and the head, into the encoder. The head is fitted on some rows and decides
+in others. Its commitments are scored on the full log's Q, corrected at the logged action by the value that
+really followed.
 """
 
 import functools

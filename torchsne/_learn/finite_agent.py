@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 _TOLERANCE = 1e-6
 _SWEEPS = 8
-"""In an unending game each episode's plan goes on from the last one's values, for at most this many sweeps."""
+"""In an unending game an episode's plan goes on from the last one's values, for at most this many sweeps."""
 
 
 class FiniteAgent(Agent):

@@ -7,7 +7,7 @@ from jaxtyping import Float
 from torchsne._arrays import Array
 from torchsne._config import Training
 from torchsne._equilibrium.oracle import needs_search
-from torchsne._equilibrium.stages import Solution, Stages
+from torchsne._equilibrium.stages import Layout, Solution, Stages
 from torchsne._errors import InputError
 from torchsne.followers import FollowerModel, Rational
 from torchsne.followers._base import Wrapper
@@ -43,7 +43,7 @@ class Opponents:
         bare = bare_model(settings)
         self._rule: Rational | None = None
         """The model, if the matrix solver is what solves for it."""
-        if isinstance(bare, Rational) and type(bare).commit is Rational.commit and layout is layout.matrix:
+        if isinstance(bare, Rational) and type(bare).commit is Rational.commit and type(layout) is Layout:
             self._rule = bare
         exact = self._rule and self._solving_rule(self._rule)
         self._searches = exact is not None and needs_search(Stages(layout, None), exact)  # type: ignore[arg-type]
@@ -88,7 +88,9 @@ class Opponents:
 
     def brief(self) -> FollowerModel:
         """For the many games that only guide learning."""
-        if self._rule is None or not self._searches:
+        if self._rule is None:
+            return seeing(bare_model(self._settings)._brief(), self._settings)
+        if not self._searches:
             return self.thorough()
         return self._around(Brief(self._solving_rule(self._rule)))
 

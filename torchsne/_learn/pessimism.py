@@ -16,9 +16,9 @@ from torchsne._heads.looking import Featured
 from torchsne._heads.sampled import FITTED_GOAL, SampledHead
 from torchsne._learn.confidence import lower_bound
 from torchsne._learn.coverage import Case, Coverage, finite_coverage, occupancy, unsure_cases
-from torchsne._learn.estimates import EstimatedGame
 from torchsne._learn.opponents import Opponents
 from torchsne._learn.policies import LearnedPolicy, heads_state, learned_table
+from torchsne._logs.estimates import EstimatedGame
 from torchsne._logs.rows import Parts, Rows
 from torchsne._logs.tally import Tally
 from torchsne._play.evaluating import scorer

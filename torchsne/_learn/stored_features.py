@@ -28,7 +28,7 @@ def features_state(module: nn.Module, table: Array | None) -> State:
 def features_from(
     stored: State, given: nn.Module | None, suggested: nn.Module | None, path: Location
 ) -> nn.Module:
-    """The module that was `given`, or else the one that the file rebuilds, or the one that the game suggests."""
+    """The module that was `given`, or else the one that the file rebuilds, or else the game's."""
     state = stored["state"]
     if given is None and stored["arguments"] is not None and stored["kind"] in built_in.__all__:
         module = getattr(built_in, stored["kind"])(**stored["arguments"])

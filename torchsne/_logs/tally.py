@@ -16,7 +16,7 @@ from torchsne.games._base import Game, horizon_for, layout_for
 
 class Tally(NamedTuple):
     counts: scipy.sparse.csr_array
-    """`[steps·S·cells, S+2]`. The last two columns count ends of the game, and outcomes that the log lacks."""
+    """`[steps·S·cells, S+2]`. The last two columns count the game's ends, and outcomes the log lacks."""
     starts: Int[Array, "S"]
     """How often each state was the first."""
     horizon: Horizon

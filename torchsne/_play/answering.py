@@ -18,14 +18,18 @@ from torchsne.followers._seeing import answering_layout
 from torchsne.games._base import Game, horizon_for, layout_for, stage_games
 from torchsne.games._known import is_known
 
+_VALUE_ERROR = 1e-9
+"""Far-sighted followers' payoffs hold computed values, whose error moves a tie as rounding would."""
+
 
 def committed(game: Game, policy: Behaviour | None, model: FollowerModel) -> Committed:
     """The policy's commitments in a finite game, with these followers."""
     commitments = np.ascontiguousarray(tabulate(policy, game)[..., : layout_for(game).commitment])
     states = torch.arange(game.num_states or 0)
-    return Committed(
-        model, commitments, rounding_in(policy, [(step, states) for step in range(len(commitments))])
-    )
+    rounding = rounding_in(policy, [(step, states) for step in range(len(commitments))])
+    if model._foresight:
+        rounding = max(rounding, _VALUE_ERROR)
+    return Committed(model, commitments, rounding)
 
 
 def answered(
@@ -51,17 +55,16 @@ class Answers:
         self.layout = answering_layout(self._model, layout_for(game))
         bare = bare_model(settings)
         self._as_planned = isinstance(bare, Rational) and bare.ties == "optimistic" and policy is not None
-        self._outcomes = answered(game, policy, self._model, []) if is_known(game) else None
-        self._rounding: float | None = None if self._outcomes is None else self._known_rounding()
-        if self._outcomes is None and self._model._foresight:
+        self._outcomes: list[Outcome] | None = None
+        self._rounding: float | None = None
+        if is_known(game):
+            self._outcomes = answered(game, policy, self._model, [])
+            self._rounding = committed(game, policy, self._model).rounding
+        elif self._model._foresight:
             raise InputError(
                 "Farsighted followers answer by what the future holds for them, which needs a TabularGame "
                 "with transitions. Leave follower_model out, and they play as the policy planned."
             )
-
-    def _known_rounding(self) -> float:
-        states = torch.arange(self._game.num_states or 0)
-        return rounding_in(self._policy, [(step, states) for step in range(horizon_for(self._game).steps)])
 
     def __call__(self, step: int, states: Tensor, planned: Float[Array, "n T"]) -> Float[Array, "n answered"]:
         """The planned commitments with the model's responses, in `layout`."""

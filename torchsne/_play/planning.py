@@ -31,8 +31,8 @@ def optimal_value(game: Game, settings: Following) -> float:
 def _myopic(game: Game, followers: FollowerModel) -> Policy:
     if followers._foresight:
         raise InputError(
-            "myopic=True ignores the future, which Farsighted followers look to. Plan without follower_model, "
-            "and pass it to evaluate."
+            "myopic=True ignores the future, which Farsighted followers look to. Plan without "
+            "follower_model, and pass it to evaluate."
         )
     if game.num_states is None:
         return SolvingPolicy(game, followers)

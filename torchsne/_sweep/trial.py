@@ -12,10 +12,10 @@ from torch import nn
 
 from torchsne._explore.commit import explore_then_commit
 from torchsne._io.shards import Shards
-from torchsne._learn.offline import train_offline
-from torchsne._learn.online import train_online
 from torchsne._logs.dataset import Dataset
 from torchsne._play.collecting import collect
+from torchsne._train.offline import train_offline
+from torchsne._train.online import train_online
 from torchsne.games._base import Game
 
 

@@ -3,6 +3,7 @@
 from torchsne._equilibrium.stages import Stages
 from torchsne.followers._base import FollowerModel
 from torchsne.followers._farsighted import Farsighted
+from torchsne.followers._logit import Logit
 from torchsne.followers._rational import Rational
 
-__all__ = ["Farsighted", "FollowerModel", "Rational", "Stages"]
+__all__ = ["Farsighted", "FollowerModel", "Logit", "Rational", "Stages"]

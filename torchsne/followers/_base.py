@@ -106,6 +106,10 @@ class FollowerModel:
         settings = ", ".join(f"{name}={value!r:.60}" for name, value in sorted(vars(self).items()))
         return f"{type(self).__name__}({settings})"
 
+    def _brief(self) -> "FollowerModel":
+        """The same followers, for the many games that only guide learning and need no tight bound."""
+        return self
+
     def _check(self, layout: Layout) -> None:
         """Refuse a stage that this model does not cover."""
 

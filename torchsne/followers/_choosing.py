@@ -8,11 +8,13 @@ from torchsne._equilibrium.stages import Layout
 from torchsne._errors import InputError, suggest
 from torchsne.followers._base import FollowerModel
 from torchsne.followers._farsighted import Farsighted
+from torchsne.followers._logit import Logit
 from torchsne.followers._rational import Rational
 from torchsne.followers._seeing import SeesAction
 
 BUILT_IN: dict[str, type[FollowerModel]] = {
     "rational": Rational,
+    "logit": Logit,
     "farsighted": Farsighted,
 }
 """By the name that `--follower-model` takes."""

@@ -27,7 +27,7 @@ class Committed(Wrapper):
     ) -> None:
         super().__init__(inner)
         self._commitments = commitments
-        self._rounding = rounding
+        self.rounding = rounding
 
     def commit(self, q: Float[Array, "S *payoffs"], stages: Stages) -> Solution:
-        return self.inner.answer(q, stages._replace(rounding=self._rounding), self._commitments[stages.step])
+        return self.inner.answer(q, stages._replace(rounding=self.rounding), self._commitments[stages.step])

@@ -75,9 +75,10 @@ def _listed_entries(steps: Sequence[Data], rows_a_step: int) -> _Entries:
     (shape,) = shapes
     if len(shape) == 2 and shape[0] != rows_a_step:
         raise InputError(
-            f"transitions is a list of {len(parts)} sparse matrices of shape {shape}. A list has one matrix for "
-            f"each step, with a row for each state and joint action: {rows_a_step} rows, state first. From one "
-            "matrix for each action, build that as scipy.sparse.hstack(matrices).reshape(-1, S)."
+            f"transitions is a list of {len(parts)} sparse matrices of shape {shape}. A list has one "
+            f"matrix for each step, with a row for each state and joint action: {rows_a_step} rows, state "
+            "first. From one matrix for each action, build that as "
+            "scipy.sparse.hstack(matrices).reshape(-1, S)."
         )
     size = math.prod(shape[:-1])
     return _Entries(

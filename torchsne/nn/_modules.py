@@ -10,7 +10,7 @@ _COMPILED = "_orig_mod"
 
 
 def uncompiled(module: nn.Module) -> nn.Module:
-    """The module inside `torch.compile`. It shares its parameters, and needs no new code for each batch size."""
+    """The module inside `torch.compile`. It has the same parameters, and takes any batch size."""
     return getattr(module, _COMPILED, module)
 
 

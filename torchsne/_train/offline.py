@@ -16,11 +16,11 @@ from torchsne._heads.features import FeatureMap
 from torchsne._heads.looking import Featured
 from torchsne._learn.coverage import Case, Coverage
 from torchsne._learn.decision import train_features
-from torchsne._learn.estimates import EstimatedGame
 from torchsne._learn.opponents import Opponents
 from torchsne._learn.pessimism import Learned, learn_finite, learn_sampled
 from torchsne._learn.setup import checked_features
 from torchsne._logs.dataset import Dataset, as_source, rows_of
+from torchsne._logs.estimates import EstimatedGame
 from torchsne._logs.rows import Parts, Source
 from torchsne._play.policy import Policy
 from torchsne._play.rollouts import seeded

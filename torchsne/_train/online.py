@@ -222,7 +222,7 @@ def train_online(
         features: A module from states to `[n, A, *B, d]`. None is one-hot, for finite states. A module with
             trainable parameters is fitted in place.
         follower_model, sees, ties, margin, pure, time_limit: The followers, as for `solve`.
-        stationary: Pool the data of all steps, or keep them apart. None pools as far as the data bears it out.
+        stationary: Pool the data of all steps, or keep them apart. None pools as far as the data allows.
         bonus: `"bernstein"` follows the variance, `"span"` the range of the values, `"paper"` is as printed,
             and `"random"` is noise.
         beta: The size of the bonus; 0 turns it off. None is the bonus's own.

@@ -1,0 +1,1 @@
+"""The online and the offline trainer: only what differs between them."""
