@@ -22,7 +22,7 @@ from torchsne._io.table import Table
 from torchsne._logs.rows import Parts, Rows, Source
 from torchsne._runs.workers import Pool, on_ray
 from torchsne._storage import Location
-from torchsne.games._base import Game
+from torchsne.games._base import Game, horizon_for
 
 T = TypeVar("T")
 
