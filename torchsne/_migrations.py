@@ -48,6 +48,14 @@ def heads_to_2(weights: torch.Tensor, covariances: torch.Tensor, frames: torch.T
     }
 
 
+def bonus_as_in_1(bonus: State) -> State:
+    """The bonus that version 1 had for the settings which give this one. Only the offline default differs."""
+    scale = bonus.get("caution")
+    if not scale:
+        return bonus
+    return {**bonus, "floor": 0.25 * scale, "linear": (0.1 + 1.5 * bonus["unmet"]) * scale, "caution": 0.0}
+
+
 def _policy_to_2(content: State) -> State:
     if content["form"] == "table":
         stage = {"types": None, "resources": None}

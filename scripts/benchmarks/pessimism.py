@@ -9,39 +9,74 @@ import numpy as np
 
 import torchsne
 from scripts.benchmarks.common import in_parallel, table
-from scripts.benchmarks.learning import GAMES, built
+from scripts.benchmarks.hard_logs import FAMILIES, game_and_log
 
-SIZES, RANDOMNESS, SEEDS = (30, 300, 3000), (0.0, 0.3, 1.0), range(100, 110)
+GAMES = "chain", "riverswim", "linear", "patrol", "taxation", "market_entry"
+SIZES = 30, 300, 3000
+RANDOMNESS = 0.0, 0.3, 1.0
+SEEDS = range(100, 105)
+POOLINGS = None, True, False
+LOGS_BY_HORIZON = {10: 40, 100: 10, 1000: 2}
+HARD_SIZES = 30, 300
+ROUNDING = 1e-9
 
 
-def gaps(name: str, episodes: int) -> list[list[float]]:
-    """The true value less each bound, as a share of H times the range of the rewards."""
-    game, found = built(name), []
+def hard_gaps(family: str, horizon: int) -> list[float]:
+    """The true value less the pessimistic one, for each step."""
+    gaps = []
+    for episodes, seed in itertools.product(HARD_SIZES, range(LOGS_BY_HORIZON[horizon])):
+        game, data = game_and_log(family, horizon, episodes, 100 + seed)
+        for stationary in POOLINGS:
+            run = torchsne.train_offline(game, data, stationary=stationary)
+            gaps.append((run.summary["policy_value"] - run.pessimistic_value) / horizon)
+    return gaps
+
+
+def built_in_gaps(name: str, episodes: int) -> list[list[float]]:
+    """The true value less each bound, and the optimum less it, as shares of H times the rewards' range."""
+    game = getattr(torchsne.games, name)()
     best = torchsne.plan(game)
     scale = np.ptp(game._table.leader) * game.horizon
+    found = []
     for randomness, seed in itertools.product(RANDOMNESS, SEEDS):
         data = torchsne.collect(game, best, episodes=episodes, randomness=randomness, seed=seed)
-        usual, span = (
-            torchsne.train_offline(game, data, features=game.features, bonus=bonus, confidence=0.95)
-            for bonus in ("bernstein", "span")
-        )
-        truth, other = usual.summary["policy_value"], span.summary["policy_value"]
-        found.append(
-            [
-                (truth - usual.pessimistic_value) / scale,
-                (other - span.pessimistic_value) / scale,
-                (truth - usual.lower_bound) / scale,
-            ]
-        )
+        usual = torchsne.train_offline(game, data, features=game.features, confidence=0.95).summary
+        span = torchsne.train_offline(game, data, features=game.features, bonus="span").summary
+        gaps = [
+            usual["policy_value"] - usual["pessimistic_value"],
+            span["policy_value"] - span["pessimistic_value"],
+            usual["policy_value"] - usual["lower_bound"],
+            usual["optimal_value"] - usual["policy_value"],
+        ]
+        found.append([gap / scale for gap in gaps])
     return found
 
 
-if __name__ == "__main__":
-    results = in_parallel(gaps, itertools.product(GAMES, SIZES))
+def held(gaps: np.ndarray) -> str:
+    return f"{(gaps > -ROUNDING).sum()} of {len(gaps)}, {gaps.mean():.1%}"
+
+
+def main() -> None:
+    hard = in_parallel(hard_gaps, itertools.product(FAMILIES, LOGS_BY_HORIZON))
+    table(
+        ["family: held, mean gap", *(f"H = {horizon:,}" for horizon in LOGS_BY_HORIZON)],
+        (
+            [
+                family.replace("_", " "),
+                *(held(np.array(hard[family, horizon])) for horizon in LOGS_BY_HORIZON),
+            ]
+            for family in FAMILIES
+        ),
+    )
+    results = in_parallel(built_in_gaps, itertools.product(GAMES, SIZES))
     rows = []
     for episodes in SIZES:
-        columns = np.concatenate([results[name, episodes] for name in GAMES]).T
-        rows.append(
-            [f"{episodes:,}", *(f"{(gap > -1e-12).sum()} of {len(gap)}, {gap.mean():.1%}" for gap in columns)]
-        )
-    table(["logged episodes", "V-hat, bernstein: held, mean gap", "V-hat, span", "`confidence=0.95`"], rows)
+        *bounds, lost = np.concatenate([results[name, episodes] for name in GAMES]).T
+        rows.append([f"{episodes:,}", *map(held, bounds), f"{lost.mean():.2%}"])
+    table(
+        ["logged episodes", "default: held, mean gap", "`span`", "`confidence=0.95`", "policy's loss"], rows
+    )
+
+
+if __name__ == "__main__":
+    main()

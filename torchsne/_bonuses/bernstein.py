@@ -40,8 +40,8 @@ _ONLINE_COUNTED = _Constants(deviations=0.35, floor=0.05, linear=0.15, neglect=0
 _ONLINE_REGRESSED = _Constants(deviations=0.35, floor=0.1, linear=0.1, neglect=0.4)
 _OFFLINE_REGRESSED_FLOOR = 0.25
 _OFFLINE_DEVIATIONS = 3.0  # Of the sum of an episode's errors, if its steps are independent and alike.
-_OFFLINE_LINEAR = 0.1
-_OFFLINE_SURPRISES = 1.5  # Outcomes that the log lacks, which are allowed for in one episode.
+_OFFLINE_LINEAR = 0.05
+_OFFLINE_SURPRISES = 0.5  # Outcomes that the log lacks, which are allowed for in one episode.
 
 _MOST_NEGLECT = 100.0
 _TINY_U = 1e-12
@@ -94,7 +94,7 @@ class Bernstein(Bonus):
         )
 
     def cautious(self) -> Bonus | None:
-        return Cautious.scaled(self.caution, self.floor) if self.caution else None
+        return Cautious(sign=self.sign, scale=self.caution, floor=self.floor) if self.caution else None
 
     def frame(self, extent: Extent) -> Frame:
         whole, met = extent.whole, extent.met

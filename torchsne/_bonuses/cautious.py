@@ -6,11 +6,20 @@ steps are pooled; one step may hold all of an episode's risk; and the policy goe
 """
 
 import dataclasses
-from typing import Self
+from statistics import NormalDist
 
-from torchsne._bonuses.base import PESSIMISM, Bonus, Extent, Frame, Numbers, root
+from torchsne._bonuses.base import Bonus, Extent, Frame, Numbers, root
 
-_DEVIATIONS = 2.0
+_FAILURE = 0.04
+_FEWEST_CHOICES = 2
+_MOST_CHOICES = 16
+"""Of very many joint actions, few are near enough to the best for luck to decide."""
+
+
+def _deviations(cells: int) -> float:
+    """How many standard errors even the luckiest of a state's joint actions seldom gains: 2.05 to 2.8."""
+    choices = min(max(cells, _FEWEST_CHOICES), _MOST_CHOICES)
+    return NormalDist().inv_cdf(1 - _FAILURE / choices)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -21,15 +30,13 @@ class Cautious(Bonus):
     worth. At z = 2 that is the rule of three: a risk of 3/n goes unseen in n visits one time in twenty.
     """
 
-    deviations: float
+    scale: float
+    """β over its default."""
     floor: float
-
-    @classmethod
-    def scaled(cls, scale: float, floor: float) -> Self:
-        return cls(sign=PESSIMISM, deviations=scale * _DEVIATIONS, floor=floor)
 
     def frame(self, extent: Extent) -> Frame:
         return Frame.spanning(extent.whole)._replace(centre=extent.whole.low)
 
     def size(self, variance: Numbers, u: Numbers, frame: Frame) -> Numbers:
-        return root((self.deviations**2 * variance + (self.floor * frame.unit) ** 2) * u)
+        deviations = self.scale * _deviations(u.shape[-1])
+        return root((deviations**2 * variance + (self.floor * frame.unit) ** 2) * u)

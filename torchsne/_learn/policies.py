@@ -20,7 +20,7 @@ from torchsne._heads.looking import Featured
 from torchsne._heads.regression import Regression
 from torchsne._learn.opponents import Opponents
 from torchsne._learn.stored_features import features_state
-from torchsne._migrations import heads_to_2
+from torchsne._migrations import bonus_as_in_1, heads_to_2
 from torchsne._play.policy import LEARNED_PARTS, Policy, SolvingPolicy, TablePolicy
 from torchsne._recursion import LEADER, Account, Batch, Outcome, Prediction, Recursion
 from torchsne._storage import State
@@ -274,8 +274,7 @@ class LearnedPolicy(SolvingPolicy, _HasHeads):
         """Format 1 had weights in place of heads. It took the bonus from the policy that loaded it."""
         heads = heads_to_2(*(state_dict.pop(prefix + name) for name in ("weights", "covariances", "frames")))
         (account,) = accounts_state(self._accounts()[:1])
-        if "caution" in account["bonus"]:
-            account["bonus"]["caution"] = 0.0
+        account["bonus"] = bonus_as_in_1(account["bonus"])
         state_dict[prefix + "accounts"] = _as_bytes([account])
         state_dict[prefix + "frames"] = heads["frames"]
         for step, (gram, moment) in enumerate(zip(heads["grams"], heads["moments"])):
