@@ -199,11 +199,21 @@ class Plot(Output):
 
 
 @_flags
+class Report(Output):
+    """Write one HTML page on a run, to send on."""
+
+    run: Positional[Path]
+    """The folder of a run or of a sweep."""
+    out: Path | None = None
+    """The page's file. Default: report.html in that folder."""
+
+
+@_flags
 class Games(Output):
     """List the built-in games."""
 
 
 COMMANDS: dict[str, type] = {
     kind.__name__.lower(): kind
-    for kind in (Online, Offline, Explore, Sweep, Solve, Plan, Evaluate, Collect, Plot, Games)
+    for kind in (Online, Offline, Explore, Sweep, Solve, Plan, Evaluate, Collect, Plot, Report, Games)
 }

@@ -22,6 +22,7 @@ _SUMMARIES = {
     "evaluate": "compute a policy's expected return",
     "collect": "log episodes of a game",
     "plot": "draw regret, commitments and coverage",
+    "report": "write one HTML page on a run, to send on",
     "games": "list the built-in games",
 }
 
@@ -74,10 +75,12 @@ def _run(name: str, arguments: Sequence[str]) -> int:
     flags: Any = tyro.cli(COMMANDS[name], args=_with_truth_values(arguments), prog=f"torchsne {name}")
     with warnings.catch_warnings(), _output_to_stderr() if flags.json else contextlib.nullcontext():
         warnings.showwarning = lambda message, *_, **__: _say("warning", message)
-        from torchsne._cli import plot, tools, training
+        from torchsne._cli import page, plot, tools, training
         from torchsne._runs.folder import plain
 
-        command = next(vars(module)[name] for module in (training, tools, plot) if name in module.__all__)
+        command = next(
+            vars(module)[name] for module in (training, tools, plot, page) if name in module.__all__
+        )
         figures, text = command(flags)
     print(json.dumps(plain(figures), allow_nan=False) if flags.json else text)
     return 1 if figures.get("failed") else 0

@@ -27,6 +27,9 @@ from torchsne._storage import State
 
 CONFIG, CHECKPOINT, POLICY, SUMMARY = "config.json", "checkpoint.pt", "policy.pt", "summary.json"
 DATASET = "dataset.pt"
+REPORT = "report.html"
+MANIFEST = "sweep.json"
+RESULTS = "results.csv"
 _EVENTS, _LOG = "events.out.tfevents.0.torchsne", "episodes"
 _OWN = CONFIG, CHECKPOINT, POLICY, SUMMARY, _EVENTS, _LOG, DATASET
 
