@@ -7,13 +7,15 @@ from torch import Tensor
 
 from torchsne._arrays import Data
 from torchsne._errors import import_extra
-from torchsne.games._base import Game
+from torchsne.games._base import Game, layout_for
 
 
 def to_pettingzoo(game: Game) -> Any:
     """The game as a Parallel environment whose agents observe `step`, `state` and `action_mask`.
 
-    In place of an unavailable action the first available one is played, and the agent's info says so.
+    In place of an unavailable action the first available one is played, and the agent's info says so. In a
+    security game the agents are `leader` and `follower`, and the leader's action is a coverage, which is
+    scaled down if it passes the resources.
 
     Args:
         game: Any game that can be played.
@@ -32,9 +34,9 @@ def to_pettingzoo(game: Game) -> Any:
         >>> sorted(observations["leader"])
         ['action_mask', 'state', 'step']
     """
-    from torchsne._interop.to_env import GameEnv
+    from torchsne._interop.to_env import CoverageEnv, GameEnv
 
-    return GameEnv(game)
+    return GameEnv(game) if layout_for(game).resources is None else CoverageEnv(game)
 
 
 def from_pettingzoo(

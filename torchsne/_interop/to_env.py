@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchsne._equilibrium.stages import Layout
+from torchsne._arrays import SUM_TOLERANCE, uniform
 from torchsne._errors import InputError, import_extra
 from torchsne._play.rollouts import seeded
 from torchsne.games._base import (
@@ -43,14 +43,15 @@ class GameEnv(_Base):
     def __init__(self, game: Game) -> None:
         self._game = game
         self._layout = layout_for(game)
-        if type(self._layout) is not Layout:
+        if self._layout.type_axes:
             raise InputError(
-                "to_pettingzoo does not work with types or a coverage, since an environment has no place for "
-                "them. Use collect to play this game."
+                "to_pettingzoo does not work with types, since an environment has no place for them. Use "
+                "collect to play this game."
             )
-        self.possible_agents = list(names_for(game).players)
+        self.possible_agents = self._agent_names()
         self.agents: list[str] = []
-        self.max_cycles = horizon_for(game).episode()
+        self._length = horizon_for(game).episode()
+        self.max_cycles = self._length  # For others to read. PettingZoo's own checks overwrite it.
         self._step = 0
         self._generator = seeded(0)
         self._state = start(game, 1, self._generator)
@@ -60,12 +61,15 @@ class GameEnv(_Base):
         self.observation_spaces = {}
         for agent, count in zip(self.possible_agents, self._layout.num_actions):
             parts = {
-                "step": _spaces.Discrete(self.max_cycles + 1),
+                "step": _spaces.Discrete(self._length + 1),
                 "state": _state_space(game, self._state[0].cpu().numpy()),
                 "action_mask": _spaces.MultiBinary(count),
             }
             self.action_spaces[agent] = _spaces.Discrete(count)
             self.observation_spaces[agent] = _spaces.Dict(parts)
+
+    def _agent_names(self) -> list[str]:
+        return list(names_for(self._game).players)
 
     def action_space(self, agent: str) -> Any:
         return self.action_spaces[agent]
@@ -74,11 +78,12 @@ class GameEnv(_Base):
         return self.observation_spaces[agent]
 
     def _observations(self) -> dict[str, Any]:
+        cells = self._layout.matrix
         offered = None
-        if self._step < self.max_cycles:
+        if self._step < self._length:
             offered = availability(self._game, self._step, self._state, self._layout)
-        mask = np.ones(self._layout.width, np.int8) if offered is None else offered[0].astype(np.int8)
-        self._masks = self._layout.split(mask)
+        mask = np.ones(cells.width, np.int8) if offered is None else offered[0].astype(np.int8)
+        self._masks = cells.split(mask)
         state = self._state.cpu().numpy()[0]
         return {
             agent: {
@@ -106,21 +111,27 @@ class GameEnv(_Base):
         # PettingZoo's own checks ignore masks, so an unavailable action cannot be an error.
         return int(action if mask[action] else mask.argmax())
 
-    def step(self, actions: dict[str, Any]) -> tuple[dict[str, Any], ...]:
+    def _joint_action(self, actions: dict[str, Any]) -> tuple[list[int], dict[str, Any]]:
+        """What is played, and each agent's info."""
         agents = self.agents
-        if not agents:
-            raise InputError("No episode is running. Call reset first.")
         played = [self._played(agent, actions.get(agent), mask) for agent, mask in zip(agents, self._masks)]
         infos = {
             agent: {} if action == actions[agent] else {"played_instead": action}
             for agent, action in zip(agents, played)
         }
+        return played, infos
+
+    def step(self, actions: dict[str, Any]) -> tuple[dict[str, Any], ...]:
+        agents = self.agents
+        if not agents:
+            raise InputError("No episode is running. Call reset first.")
+        played, infos = self._joint_action(actions)
         joint_action = torch.tensor([played])
         paid = observe(self._game, self._step, self._state, joint_action, self._generator)
         self._state = advance(self._game, self._step, self._state, joint_action, self._generator)
         self._step += 1
 
-        over = self._step == self.max_cycles
+        over = self._step == self._length
         if over:
             self.agents = []
         rewards = dict(zip(agents, paid[0].tolist()))
@@ -128,3 +139,36 @@ class GameEnv(_Base):
 
     def render(self) -> None:
         """There is nothing to draw."""
+
+
+class CoverageEnv(GameEnv):
+    """A security game. The leader's action is a coverage, from which the attacked target's cover is drawn."""
+
+    def __init__(self, game: Game) -> None:
+        super().__init__(game)
+        self.action_spaces["leader"] = _spaces.Box(0.0, 1.0, (self._layout.commitment,), np.float64)
+        del self.observation_spaces["leader"].spaces["action_mask"]
+
+    def _agent_names(self) -> list[str]:
+        return ["leader", "follower"]
+
+    def _observations(self) -> dict[str, Any]:
+        observations = super()._observations()
+        del observations["leader"]["action_mask"]
+        return observations
+
+    def _joint_action(self, actions: dict[str, Any]) -> tuple[list[int], dict[str, Any]]:
+        coverage = np.asarray(actions.get("leader"))
+        if not self.action_spaces["leader"].contains(coverage):
+            raise InputError(
+                f"actions has {coverage!r:.80} for 'leader'. Give a coverage from 0 to 1 for each of "
+                f"{self._layout.commitment} targets."
+            )
+        infos: dict[str, Any] = {"leader": {}, "follower": {}}
+        resources = self._layout.resources or 0.0
+        if coverage.sum() > resources + SUM_TOLERANCE:  # A Box cannot state the limit, so it is no error.
+            coverage = coverage * resources / coverage.sum()
+            infos["leader"]["played_instead"] = coverage
+        target = self._played("follower", actions.get("follower"), self._masks[1])
+        covered = uniform(self._generator, 1)[0] < coverage[target]
+        return [int(covered), target], infos

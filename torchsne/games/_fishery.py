@@ -1,12 +1,13 @@
 """The built-in continuous game."""
 
-import numpy as np
 import torch
 from jaxtyping import Float, Int
 from torch import Generator, Tensor
 
-from torchsne._errors import InputError, check_count
+from torchsne._errors import check_count, check_number
+from torchsne._horizon import horizon_of
 from torchsne.games._base import Game
+from torchsne.games._length import steps_of
 from torchsne.games._tabular import TabularGame
 from torchsne.nn import MLPEncoder
 
@@ -25,14 +26,18 @@ class Fishery(Game):
 
     num_actions = (3, 3)
 
-    def __init__(self, *, horizon: int = 10, noise_dims: int = 0, reward_noise: float = 0.0) -> None:
-        self.horizon, self.noise_dims = (
-            check_count(horizon, "horizon"),
-            check_count(noise_dims, "noise_dims", 0),
-        )
-        if not 0 <= reward_noise < np.inf:
-            raise InputError(f"reward_noise is {reward_noise}. Use a standard deviation, 0 or more.")
-        self.reward_noise = reward_noise
+    def __init__(
+        self,
+        *,
+        horizon: int | None = None,
+        discount: float | None = None,
+        noise_dims: int = 0,
+        reward_noise: float = 0.0,
+    ) -> None:
+        super().__init__(discount=discount)
+        self.horizon = horizon_of(steps_of(horizon, discount, usual=10), discount).public
+        self.noise_dims = check_count(noise_dims, "noise_dims", 0)
+        self.reward_noise = check_number(reward_noise, "reward_noise", "a standard deviation, 0 or more")
         self.features = MLPEncoder(1 + noise_dims, self.num_actions)
 
     def _observed(self, stock: Float[Tensor, "n"], generator: Generator) -> Float[Tensor, "n state"]:
@@ -45,22 +50,23 @@ class Fishery(Game):
         return left + 2.6 * left * (left - 0.22) * (1 - left)
 
     def initial_states(self, n: int, generator: Generator) -> Float[Tensor, "n state"]:
-        return self._observed(
-            torch.empty(n, dtype=torch.float64).uniform_(*_START, generator=generator), generator
-        )
+        stock = torch.empty(n, dtype=torch.float64).uniform_(*_START, generator=generator)
+        return self._observed(stock, generator)
 
     def rewards(self, step: int, states: Float[Tensor, "n state"]) -> Float[Tensor, "n 2 3 3"]:
-        catch, levy = states[:, 0, None, None].double() * _EFFORT, _LEVY[:, None]
-        fleet = (1 - levy) * catch - 0.3 * _EFFORT**2 - 0.02 * _EFFORT
-        return torch.stack([(1.2 + 0.8 * levy) * catch, fleet + 0.3 * (1 - levy) * _EFFORT], 1)
+        catch = states[:, 0, None, None].double() * _EFFORT
+        levy = _LEVY[:, None]
+        regulator = (1.2 + 0.8 * levy) * catch
+        profit = (1 - levy) * catch - 0.3 * _EFFORT**2 - 0.02 * _EFFORT
+        other_income = 0.3 * (1 - levy) * _EFFORT
+        return torch.stack([regulator, profit + other_income], 1)
 
     def next_states(
         self, step: int, states: Float[Tensor, "n state"], actions: Int[Tensor, "n 2"], generator: Generator
     ) -> Float[Tensor, "n state"]:
         shock = _SHOCK * torch.randn(len(states), generator=generator, dtype=torch.float64)
-        return self._observed(
-            (self._grown(states[:, 0], _EFFORT[actions[:, 1]]) + shock).clamp(0, 1), generator
-        )
+        stock = self._grown(states[:, 0], _EFFORT[actions[:, 1]]) + shock
+        return self._observed(stock.clamp(0, 1), generator)
 
     def sample_rewards(
         self, step: int, states: Float[Tensor, "n state"], actions: Int[Tensor, "n 2"], generator: Generator
@@ -76,9 +82,33 @@ class Fishery(Game):
         below = torch.special.ndtr((edges - self._grown(stock[:, None], _EFFORT)[..., None]) / _SHOCK)
         initial = edges.clamp(*_START).diff() / (_START[1] - _START[0])
         rewards = self.rewards(0, stock[:, None])
-        return TabularGame(rewards, below.diff().clamp(min=0)[:, None], initial, horizon=self.horizon)
+        transitions = below.diff().clamp(min=0)[:, None]
+        return TabularGame(rewards, transitions, initial, horizon=self.horizon, discount=self._discount)
 
 
-def fishery(*, horizon: int = 10, noise_dims: int = 0, reward_noise: float = 0.0) -> Fishery:
-    """A regulator taxes a fleet that fishes a stock with a collapse threshold. The state is continuous."""
-    return Fishery(horizon=horizon, noise_dims=noise_dims, reward_noise=reward_noise)
+def fishery(
+    *,
+    horizon: int | None = None,
+    discount: float | None = None,
+    noise_dims: int = 0,
+    reward_noise: float = 0.0,
+) -> Fishery:
+    """A regulator taxes a fleet that fishes a stock with a collapse threshold. The state is continuous.
+
+    The game's `features` are an encoder to be learned, and its `reference()` is the game on a fine grid.
+
+    Args:
+        horizon: The number of steps. Default: 10, or with a discount no end.
+        discount: What each step counts for beside the one before.
+        noise_dims: How many irrelevant numbers follow the stock in the state.
+        reward_noise: The standard deviation of the noise in sampled rewards.
+
+    Raises:
+        InputError: An argument is out of range.
+
+    Example:
+        >>> import torchsne
+        >>> torchsne.games.fishery().reference(points=11)
+        TabularGame(horizon=10, states=11, actions=(3, 3))
+    """
+    return Fishery(horizon=horizon, discount=discount, noise_dims=noise_dims, reward_noise=reward_noise)
