@@ -109,6 +109,15 @@ class Following(Rule):
     sees: Sees = "commitment"
     """What the followers answer: the leader's mixed commitment, or the action that was drawn from it."""
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        fitted = getattr(self.follower_model, "_stands_for", None)
+        if isinstance(fitted, tuple):  # A `Fit` is its model, with what its followers were taken to see.
+            model, sees = fitted
+            object.__setattr__(self, "follower_model", model)
+            if sees == "action":
+                object.__setattr__(self, "sees", sees)
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Seeded(Settings):

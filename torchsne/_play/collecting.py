@@ -59,6 +59,7 @@ def collect(
     check_size(size * len(layout.num_actions), "The log", "Collect it in parts.")
     randomness = check_number(randomness, "randomness", "a probability from 0 to 1", most=1)
     settings = Following(follower_model=follower_model, sees=sees)
+    sees = settings.sees
     answers = None if settings == Following() else Answers(game, policy, settings)
     commitments = None
     if (answers is not None or policy is not None or layout.resources is not None) and sees == "commitment":

@@ -11,13 +11,29 @@ from torchsne.followers._farsighted import Farsighted
 from torchsne.followers._logit import Logit
 from torchsne.followers._rational import Rational
 from torchsne.followers._seeing import SeesAction
+from torchsne.followers._suqr import SUQR
 
 BUILT_IN: dict[str, type[FollowerModel]] = {
     "rational": Rational,
     "logit": Logit,
     "farsighted": Farsighted,
+    "suqr": SUQR,
 }
 """By the name that `--follower-model` takes."""
+FITTABLE = "logit", "suqr"
+"""What `fit` can learn. Offline, `fitted` is the first, and `fitted:NAME` any."""
+
+
+def to_be_fitted(settings: Following) -> str | None:
+    """Which model the settings want fitted to the log, if any."""
+    if not isinstance(settings.follower_model, str):
+        return None
+    name, _, model = settings.follower_model.strip().lower().partition(":")
+    if name != FITTED:
+        return None
+    if model and model not in FITTABLE:
+        raise InputError(f"follower_model is {settings.follower_model!r}. Use 'fitted' or 'fitted:suqr'.")
+    return model or FITTABLE[0]
 
 
 def _named(text: str) -> FollowerModel:
@@ -93,7 +109,7 @@ def model_for(settings: Following, layout: Layout) -> FollowerModel:
 def recorded(settings: Following) -> dict[str, object]:
     """The settings as plain values, equal for all the ways of asking for the same followers."""
     values = {name: getattr(settings, name) for name in settings.names()}
-    if settings.follower_model != FITTED:
+    if to_be_fitted(settings) is None:
         model = bare_model(settings)
         values["follower_model"] = model._name
         if isinstance(model, Rational):

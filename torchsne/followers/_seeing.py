@@ -18,7 +18,7 @@ def _open_rows(stages: Stages) -> Bool[Array, "n A"]:
     return stages.available[:, :actions].copy()
 
 
-def _single_rows(
+def single_rows(
     q: Float[Array, "n *payoffs"], stages: Stages, games: Int[Array, "k"], rows: Int[Array, "k"]
 ) -> tuple[Float[Array, "k *payoffs"], Stages]:
     """For each of these rows, the game in which the leader has no other."""
@@ -73,7 +73,7 @@ class SeesAction(Wrapper):
         layout = stages.layout
         usable = self._usable_rows(stages)
         games, rows = np.nonzero(usable)
-        answers = self.inner.commit(*_single_rows(q, stages, games, rows))
+        answers = self.inner.commit(*single_rows(q, stages, games, rows))
         values = np.full(usable.shape, -np.inf)
         values[games, rows] = answers.value
         bounds = np.where(_open_rows(stages), np.moveaxis(q, -2, 1).max(tuple(range(2, q.ndim))), -np.inf)
@@ -89,7 +89,7 @@ class SeesAction(Wrapper):
         layout = answering_layout(self, stages.layout)
         assert isinstance(layout, Observed)
         games, rows = np.nonzero(_open_rows(stages))
-        single = _single_rows(q, stages._replace(layout=layout.base), games, rows)
+        single = single_rows(q, stages._replace(layout=layout.base), games, rows)
         responses = np.zeros((len(q), *layout.strategy_shapes[1]))
         responses[games, rows] = self.inner.answer(*single, np.ones((len(games), 1))).strategies[:, 1:]
         strategies = np.hstack([commitments, responses.reshape(len(q), layout.width - layout.commitment)])
