@@ -10,12 +10,39 @@ from jaxtyping import Bool, Float, Int
 from torch import Generator
 
 from torchsne._arrays import Array, check_size, uniform
-from torchsne._jit import kernel
+from torchsne._jit import inner, kernel
 
 UNIFORM = -1
 """In a policy over joint actions: any available one."""
 
 _LOG_FACTOR = 0.05
+_UNTRIED = 2.0  # Above any chance, so an untried case goes first.
+_TIE_BREAK = 1e-9
+_MOST_COUNTS = 2**28
+_REPLAN_GROWTH = 20
+_MOST_EPISODES = 500
+
+
+@inner
+def _bounds(
+    counts: Int[Array, "S"], upper: Float[Array, "S"], lower: Float[Array, "S"]
+) -> tuple[float, float]:
+    """Bounds on the chance of reaching the goal after a case, from the next step's.
+
+    The bonus is empirical Bernstein, with a term for the distance between the two bounds.
+    """
+    visits = high = square = low = gap = 0.0
+    for following, count in enumerate(counts):
+        visits += count
+        high += count * upper[following]
+        square += count * upper[following] ** 2
+        low += count * lower[following]
+        gap += count * (upper[following] - lower[following]) ** 2
+    if visits == 0:
+        return _UNTRIED, 0.0
+    deviation = np.sqrt(max(square / visits - (high / visits) ** 2, 0.0)) + np.sqrt(gap / visits)
+    bonus = np.sqrt(2 * _LOG_FACTOR / visits) * deviation + 7 * _LOG_FACTOR / (3 * visits)
+    return high / visits + bonus, max(low / visits - bonus, 0.0)
 
 
 @kernel
@@ -24,36 +51,27 @@ def _policies(
     allowed: Bool[Array, "H S cells"],
     draws: Float[Array, "targets cells"],
 ) -> Int[Array, "targets H S"]:
+    """Each learner's optimistic way to its goal. From the goal's step on, it plays uniformly."""
     targets, horizon, states, cells, _ = counts.shape
     chosen = np.full((targets, horizon, states), UNIFORM)
     for target in range(targets):
         goal_step, goal = divmod(target, states)
-        upper, lower = np.zeros(states), np.zeros(states)
-        upper[goal] = lower[goal] = 1.0
+        upper = np.zeros((goal_step + 1, states))
+        lower = np.zeros((goal_step + 1, states))
+        upper[goal_step, goal] = lower[goal_step, goal] = 1.0
         for step in range(goal_step - 1, -1, -1):
-            above, below = np.zeros(states), np.zeros(states)
             for state in range(states):
                 best = -1.0
                 for cell in range(cells):
                     if not allowed[step, state, cell]:
                         continue
-                    n, high, square, low, gap = 0.0, 0.0, 0.0, 0.0, 0.0
-                    for following in range(states):
-                        count = counts[target, step, state, cell, following]
-                        n += count
-                        high += count * upper[following]
-                        square += count * upper[following] ** 2
-                        low += count * lower[following]
-                        gap += count * (upper[following] - lower[following]) ** 2
-                    q, floor = 2.0, 0.0
-                    if n > 0:  # Empirical Bernstein, and a term for the distance between the two estimates.
-                        deviation = np.sqrt(max(square / n - (high / n) ** 2, 0.0)) + np.sqrt(gap / n)
-                        bonus = np.sqrt(2 * _LOG_FACTOR / n) * deviation + 7 * _LOG_FACTOR / (3 * n)
-                        q, floor = high / n + bonus, max(low / n - bonus, 0.0)
-                    if q + 1e-9 * draws[target, cell] > best:
-                        best, chosen[target, step, state] = q + 1e-9 * draws[target, cell], cell
-                        above[state], below[state] = min(q, 1.0), floor
-            upper, lower = above, below
+                    high, low = _bounds(counts[target, step, state, cell], upper[step + 1], lower[step + 1])
+                    score = high + _TIE_BREAK * draws[target, cell]
+                    if score > best:
+                        best = score
+                        chosen[target, step, state] = cell
+                        upper[step, state] = min(high, 1.0)
+                        lower[step, state] = low
     return chosen
 
 
@@ -66,35 +84,30 @@ class Euler:
 
     def __init__(self, allowed: Bool[Array, "H S cells"], episodes: int, generator: Generator) -> None:
         horizon, states, _ = allowed.shape
-        self._allowed, self._targets = allowed, horizon * states
-        check_size(
-            self._targets * allowed.size * states,
-            "The counts of method='paper'",
-            "Use method='shared'.",
-            2**28,
-        )
-        self.counts, self.rounds = np.zeros((self._targets, *allowed.shape, states), np.int32), 0
+        self._allowed = allowed
+        self._targets = horizon * states
+        size = self._targets * allowed.size * states
+        check_size(size, "The counts of method='paper'", "Use method='shared'.", _MOST_COUNTS)
+        self.counts = np.zeros((self._targets, *allowed.shape, states), np.int32)
+        self.rounds = 0
         self._all_rounds = episodes // 2 // self._targets
         learning = self._all_rounds * self._targets
-        self._drawn = (
-            torch.randint(learning, (episodes - learning,), generator=generator).sort().values.numpy()
-        )
+        drawn = torch.randint(learning, (episodes - learning,), generator=generator)
+        self._drawn = drawn.sort().values.numpy()
 
     def batch(self, generator: Generator) -> tuple[Int[Array, "targets H S"], Int[Array, "n"], int]:
         """The policies, which of them each episode plays, and how many episodes are the learners' own."""
         # A learner replans after every episode at first, and later when its data has grown by a twentieth.
-        rounds = min(max(1, min(self.rounds // 20, 500 // self._targets)), self._all_rounds - self.rounds)
-        first, last = np.searchsorted(
-            self._drawn, np.array([self.rounds, self.rounds + rounds]) * self._targets
-        )
+        rounds = max(1, min(self.rounds // _REPLAN_GROWTH, _MOST_EPISODES // self._targets))
+        rounds = min(rounds, self._all_rounds - self.rounds)
+        first = np.searchsorted(self._drawn, self.rounds * self._targets)
         self.rounds += rounds
-        which = np.concatenate(
-            [np.tile(np.arange(self._targets), rounds), self._drawn[first:last] % self._targets]
-        )
+        last = np.searchsorted(self._drawn, self.rounds * self._targets)
+        own = np.tile(np.arange(self._targets), rounds)
+        which = np.concatenate([own, self._drawn[first:last] % self._targets])
         draws = uniform(generator, self._targets, self._allowed.shape[2])
-        return _policies(self.counts, self._allowed, draws), which, rounds * self._targets
+        return _policies(self.counts, self._allowed, draws), which, len(own)
 
     def learn(self, which: Int[Array, "n"], states: Int[Array, "n H+1"], cells: Int[Array, "n H"]) -> None:
-        np.add.at(
-            self.counts, (which[:, None], np.arange(cells.shape[1]), states[:, :-1], cells, states[:, 1:]), 1
-        )
+        steps = np.arange(cells.shape[1])
+        np.add.at(self.counts, (which[:, None], steps, states[:, :-1], cells, states[:, 1:]), 1)

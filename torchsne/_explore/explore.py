@@ -2,11 +2,11 @@
 
 import dataclasses
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
-from torchsne._config import Exploring
+from torchsne._config import Exploring, Method
 from torchsne._explore.accuracy import likely_error, reachable
 from torchsne._explore.explorer import Explorer, check_budget, least_episodes
 from torchsne._logs.dataset import Dataset
@@ -23,20 +23,27 @@ _SHOWN = 20
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Exploration:
+    """What `explore` gives.
+
+    Attributes:
+        data: The episodes that the estimates come from.
+        estimate: Every player's estimated rewards: `mean`, `standard_error` and `count`.
+        unreached: Each step and state that no episode reached.
+        summary: The run's figures, as `--json` prints them.
+        run_dir: The run's folder, if it has one.
+    """
+
     data: Dataset
-    """The episodes that the estimates come from."""
     estimate: EstimatedGame
-    """Every player's estimated rewards: `mean`, `standard_error` and `count`."""
     unreached: tuple[tuple[int, str], ...] = dataclasses.field(repr=False)
-    """Each step and state that no episode reached."""
     summary: dict[str, Any]
-    """The run's figures, as `--json` prints them."""
     run_dir: Path | None = None
 
 
 def findings(explorer: Explorer, game: Game) -> tuple[tuple[tuple[int, str], ...], dict[str, Any]]:
     """The steps and states that were never reached, and the exploration's figures."""
-    reached, names = reachable(explorer.tally), names_for(game).states
+    reached = reachable(explorer.tally)
+    names = names_for(game).states
     unreached = tuple((int(step), names[state]) for step, state in np.argwhere(~reached))
     return unreached, {
         "likely_value_error": likely_error(
@@ -53,7 +60,7 @@ def explore(
     game: Game,
     episodes: int = 10_000,
     *,
-    method: Literal["shared", "paper"] = "shared",
+    method: Method = "shared",
     stationary: bool | None = None,
     seed: int = 0,
     run_dir: Location | None = None,
@@ -65,17 +72,31 @@ def explore(
     Args:
         episodes: The whole budget.
         method: One exploration for all targets, or the printed one for each state and step.
-        stationary: Rewards and transitions are the same at every step, so pool them.
+        stationary: Rewards and transitions are the same at every step, so pool them. Off by default.
+        seed, run_dir, resume, progress: As for `train_online`.
+
+    Raises:
+        InputError: The states are not finite, or the budget is too small to start.
+
+    Example:
+        >>> import torchsne
+        >>> found = torchsne.explore(torchsne.games.chain(states=2, horizon=2, reward_noise=0.1), 200)
+        >>> found.estimate.mean.shape
+        torch.Size([2, 2, 2, 2, 2])
     """
-    settings = Exploring(method=method, stationary=stationary, seed=seed)
+    settings = Exploring.among(locals())
     check_budget(episodes, least_episodes(game, settings))
     explorer = Explorer(game, episodes, settings, seeded(settings.seed), keep=True)
-    with opened(
-        run_dir, lambda: identity("explore", game, None, settings, episodes=episodes), resume, episodes
-    ) as folder:
+
+    def config() -> dict[str, Any]:
+        return identity("explore", game, None, settings, episodes=episodes)
+
+    with opened(run_dir, config, resume, episodes) as folder:
         drive(explorer, episodes, folder, None, progress)
-        (states, actions, rewards), (unreached, figures) = explorer.log.whole(), findings(explorer, game)
-        data, summary = Dataset(states, actions, rewards=rewards), {"episodes": episodes, **figures}
+        played = explorer.log.whole()
+        data = Dataset(played.states, played.actions, rewards=played.rewards)
+        unreached, figures = findings(explorer, game)
+        summary = {"episodes": episodes, **figures}
         if folder is not None:
             data.save(folder.path / DATASET)
             folder.finish(summary, None)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import scipy.sparse
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from torch import Generator, Tensor
 
 from torchsne._arrays import Array
@@ -16,13 +16,13 @@ from torchsne._logs.dataset import Dataset, rows_of
 from torchsne._logs.estimates import EstimatedGame, Samples
 from torchsne._logs.tally import Tally
 from torchsne._play.behaviour import strategies_of
-from torchsne._play.rollouts import Log, play
+from torchsne._play.rollouts import Episodes, Log, play
 from torchsne._runs.events import Events
 from torchsne._runs.loop import CHECKPOINT_EPISODES, Progress
 from torchsne._storage import State
 from torchsne.games._base import Game, availability_table, horizon_for, layout_for, names_for
-from torchsne.games._known import is_known, start_of
-from torchsne.games._tabular import TabularGame, stock
+from torchsne.games._known import is_known, reward_table, start_of
+from torchsne.games._tabular import stock
 
 
 def least_episodes(game: Game, settings: Exploring) -> int:
@@ -41,8 +41,8 @@ def least_episodes(game: Game, settings: Exploring) -> int:
             "log and learn offline, or give the mean rewards and use train_online."
         )
     if settings.method == "paper":
-        return 2 * game.num_states * horizon_for(game).steps
-    return max(game.num_states * (1 if settings.stationary else horizon_for(game).steps), layout.cells)
+        return 2 * game.num_states * horizon.steps
+    return max(game.num_states * (1 if settings.stationary else horizon.steps), layout.cells)
 
 
 def check_budget(episodes: int, least: int) -> None:
@@ -58,74 +58,76 @@ def is_transparent(game: Game) -> bool:
 
 
 class Explorer:
+    """Plays batches of episodes, and gathers the rewards and the transitions that they show.
+
+    Args:
+        keep: Store the episodes that the estimates come from.
+    """
+
     def __init__(
         self, game: Game, episodes: int, settings: Exploring, generator: Generator, keep: bool
     ) -> None:
-        """With `keep`, the episodes that the estimates come from are stored."""
-        self._game, self._episodes, self._pooled, self._generator = (
-            game,
-            episodes,
-            bool(settings.stationary),
-            generator,
-        )
-        self._layout, states = layout_for(game), game.num_states or 0
-        self.samples = Samples.empty(1 if self._pooled else horizon_for(game).steps, states, self._layout)
-        self.available, shape = (
-            availability_table(game),
-            (horizon_for(game).steps, states, self._layout.cells),
-        )
-        self.allowed = (
-            np.ones(shape, np.bool_)
-            if self.available is None
-            else self._layout.joint(self.available).reshape(shape)
-        )
-        self.tally = Tally.empty(self._layout, horizon_for(game), states)
+        self._game = game
+        self._episodes = episodes
+        self._pooled = bool(settings.stationary)
+        self._generator = generator
+        self._keep = keep
+        self._layout = layout = layout_for(game)
+        horizon = horizon_for(game)
+        states = game.num_states or 0
+        self.episode = 0
+        self.log = Log()
+        self.samples = Samples.empty(1 if self._pooled else horizon.steps, states, layout)
+        self.tally = Tally.empty(layout, horizon, states)
+        self.available = availability_table(game)
+        self.allowed = np.ones((horizon.steps, states, layout.cells), np.bool_)
+        if self.available is not None:
+            self.allowed = layout.joint(self.available).reshape(self.allowed.shape)
         self._euler = Euler(self.allowed, episodes, generator) if settings.method == "paper" else None
-        self.episode, self.log, self._keep = 0, Log(), keep
 
-    def _advance(self, events: Events | None) -> Progress:
-        game, layout, learning = self._game, self._layout, 0
+    def _next_batch(self) -> tuple[Int[Array, "policies H S"], Int[Array, "n"], int]:
+        """The policies, which of them each episode plays, and how many episodes only train EULER."""
         if self._euler is not None:
-            policies, which, learning = self._euler.batch(self._generator)
-        else:
-            room = min(
-                self._episodes - self.episode, CHECKPOINT_EPISODES - self.episode % CHECKPOINT_EPISODES
-            )
-            policies, which = shared_batch(
-                self.tally, self._pooled, self.allowed, self.episode, room, self._generator
-            )
+            return self._euler.batch(self._generator)
+        to_checkpoint = CHECKPOINT_EPISODES - self.episode % CHECKPOINT_EPISODES
+        room = min(self._episodes - self.episode, to_checkpoint)
+        return *shared_batch(self.tally, self._pooled, self.allowed, self.episode, room, self._generator), 0
+
+    def _play(self, policies: Int[Array, "policies H S"], which: Int[Array, "n"]) -> Episodes:
+        layout = self._layout
 
         def mix(step: int, states: Tensor, part: slice) -> Array:
-            cells = policies[which[part], step, states.numpy()]
+            cells = policies[which[part], step, states.numpy()][:, None]
+            actions = cells // layout.strides % layout.num_actions
             strategies = np.zeros((len(cells), layout.width))
-            actions = cells[:, None] // layout.strides % layout.num_actions
             np.put_along_axis(strategies, actions + layout.offsets[:-1], 1.0, 1)
-            return (
-                np.where(cells[:, None] == UNIFORM, strategies_of(None, game, step, states), strategies)
-                if self._euler
-                else strategies
-            )
+            if self._euler is None:
+                return strategies
+            return np.where(cells == UNIFORM, strategies_of(None, self._game, step, states), strategies)
 
-        played = play(game, mix, len(which), self._generator, rewards=True)
-        states, cells, rewards = (
-            played.states.numpy(),
-            played.actions.numpy() @ layout.strides,
-            played.rewards.numpy(),
+        return play(self._game, mix, len(which), self._generator, rewards=True)
+
+    def _estimate_from(self, played: Episodes) -> None:
+        episodes, horizon, players = played.actions.shape
+        self.samples.add(
+            np.tile(np.arange(horizon), episodes),
+            played.states[:, :-1].numpy().ravel(),
+            (played.actions.numpy() @ self._layout.strides).ravel(),
+            played.rewards.numpy().reshape(-1, players),
         )
-        rows = next(rows_of(Dataset(played.states, played.actions), game))
-        self.tally = self.tally.merged(Tally.of(rows, layout, self.tally.horizon, self.tally.states))
+        if self._keep:
+            self.log.append(*played)
+
+    def _advance(self, events: Events | None) -> Progress:
+        policies, which, learning = self._next_batch()
+        played = self._play(policies, which)
+        rows = next(rows_of(Dataset(played.states, played.actions), self._game))
+        self.tally = self.tally.merged(Tally.of(rows, self._layout, self.tally.horizon, self.tally.states))
         if self._euler is not None:
-            self._euler.learn(which[:learning], states[:learning], cells[:learning])
+            cells = played.actions[:learning].numpy() @ self._layout.strides
+            self._euler.learn(which[:learning], played.states[:learning].numpy(), cells)
         if learning < len(which):
-            steps = np.tile(np.arange(horizon_for(game).steps), len(which) - learning)
-            self.samples.add(
-                steps,
-                states[learning:, :-1].ravel(),
-                cells[learning:].ravel(),
-                rewards[learning:].reshape(len(steps), -1),
-            )
-            if self._keep:
-                self.log.append(*(part[learning:] for part in played))
+            self._estimate_from(Episodes(*(part[learning:] for part in played)))
         self.episode += len(which)
         if events is not None and self.samples.count.any():
             self._track(events)
@@ -146,16 +148,14 @@ class Explorer:
 
     def true_error(self) -> float | None:
         """The largest error in any player's value of any policy. An unseen case counts as mid-range."""
-        if not (is_transparent(self._game) and isinstance(game := self._game, TabularGame)):
+        if not is_transparent(self._game):
             return None
-        table = game._table
-        truth = np.concatenate([table.leader[:, :, None], table.followers], 2).reshape(
-            *table.leader.shape[:2], -1, self._layout.cells
-        )
-        guess = np.where(
-            self.samples.count[..., None] > 0, self.samples.mean, np.mean(self.samples.limits(), 0)
-        )
-        return worst_error(game, guess - np.moveaxis(truth, 2, 3), self.allowed)
+        table = reward_table(self._game)
+        truth = np.concatenate([table.leader[:, :, None], table.followers], 2)
+        truth = np.moveaxis(truth.reshape(*truth.shape[:3], self._layout.cells), 2, 3)
+        middle = np.mean(self.samples.limits(), 0)
+        guess = np.where(self.samples.count[..., None] > 0, self.samples.mean, middle)
+        return worst_error(self._game, guess - truth, self.allowed)
 
     def initial(self) -> Float[Array, "S"]:
         return start_of(self._game, self.tally.starts)
@@ -182,7 +182,8 @@ class Explorer:
         }
 
     def load_state_dict(self, state: State) -> None:
-        self.episode, self.log = state["episode"], Log(state.get("log"))
+        self.episode = state["episode"]
+        self.log = Log(state.get("log"))
         self._generator.set_state(state["generator"])
         self.samples = Samples(*(part.numpy() for part in state["samples"]))
         counts = scipy.sparse.csr_array(
@@ -191,4 +192,5 @@ class Explorer:
         self.tally = self.tally._replace(counts=counts)
         self.tally = self.tally._replace(starts=self.tally.visits()[0].sum(1))
         if self._euler is not None:
-            self._euler.counts, self._euler.rounds = state["euler"][0].numpy(), state["euler"][1]
+            counts, self._euler.rounds = state["euler"]
+            self._euler.counts = counts.numpy()
