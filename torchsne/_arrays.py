@@ -9,6 +9,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchsne._errors import InputError
+from torchsne._labelled import aligned_inside
 
 Array: TypeAlias = np.ndarray
 Data: TypeAlias = Any
@@ -23,6 +24,7 @@ def as_tensor(data: Data, name: str) -> Tensor:
     if not isinstance(data, Tensor):
         if np.ma.is_masked(data):
             raise InputError(f"{name} has masked entries. Fill them, and say with available= what exists.")
+        data = aligned_inside(data, name)
         try:
             array = np.asarray(data)
             if array.dtype.kind in "US":

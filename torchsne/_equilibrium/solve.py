@@ -13,9 +13,9 @@ from torch import Tensor
 
 from torchsne._arrays import Array, Data, as_array, as_tensor, check_finite, check_size, first_index
 from torchsne._equilibrium.kinds import stage_of
-from torchsne._equilibrium.labelled import aligned
 from torchsne._equilibrium.stages import Layout, Solution, Stages, Where, layout_of
 from torchsne._errors import InputError
+from torchsne._labelled import aligned
 
 MAX_PROFILES = 2**16
 MAX_GAME = 2**24

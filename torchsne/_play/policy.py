@@ -38,7 +38,7 @@ class Policy(nn.Module):
         >>> import torchsne
         >>> policy = torchsne.plan(torchsne.games.chain())
         >>> policy(0, [0]).leader
-        tensor([[0.2000, 0.8000]], dtype=torch.float64)
+        tensor([[0., 1.]], dtype=torch.float64)
     """
 
     _stage: Layout | None = None

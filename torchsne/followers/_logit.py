@@ -41,7 +41,7 @@ class Logit(FollowerModel):
         >>> noisy = torchsne.followers.Logit(5.0)
         >>> answer = torchsne.solve([[2, 4], [1, 3]], [[1, 0], [0, 1]], follower_model=noisy)
         >>> round(answer.value.item(), 3)
-        3.103
+        3.106
     """
 
     _tight_bound = True

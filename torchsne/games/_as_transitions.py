@@ -9,9 +9,9 @@ import torch
 from jaxtyping import Bool, Float, Int
 
 from torchsne._arrays import SUM_TOLERANCE, Array, Data, as_array, as_tensor
-from torchsne._equilibrium.labelled import in_order, is_labelled
 from torchsne._equilibrium.stages import Layout
 from torchsne._errors import InputError
+from torchsne._labelled import in_order, is_labelled
 from torchsne.games._transitions import Transitions
 
 

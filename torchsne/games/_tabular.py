@@ -19,11 +19,11 @@ from torchsne._arrays import (
     check_size,
     uniform,
 )
-from torchsne._equilibrium.labelled import in_order, is_labelled
 from torchsne._equilibrium.solve import as_mask, checked_stage, open_cells
 from torchsne._equilibrium.stages import Layout, Stages
 from torchsne._errors import InputError, check_count, check_number
 from torchsne._horizon import horizon_of
+from torchsne._labelled import in_order, is_labelled
 from torchsne.games._as_transitions import as_transitions, without_repeats
 from torchsne.games._base import Game
 from torchsne.games._names import Names

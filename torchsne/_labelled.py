@@ -1,17 +1,17 @@
-"""Payoffs that come with labels, as pandas frames do."""
+"""Numbers that come with labels, as pandas frames do."""
 
 from collections.abc import Sequence
+from typing import Any
 
-from torchsne._arrays import Data
 from torchsne._errors import InputError
 
 
-def is_labelled(data: Data) -> bool:
+def is_labelled(data: Any) -> bool:
     """Whether it is a pandas frame or series. This doesn't import pandas."""
     return hasattr(data, "reindex") and hasattr(data, "axes")
 
 
-def in_order(data: Data, labels: Sequence[Sequence[object]], name: str, source: str) -> Data:
+def in_order(data: Any, labels: Sequence[Sequence[object]], name: str, source: str) -> Any:
     """A frame or series with each axis in the order of these labels, which are those of `source`."""
     for axis, (own, wanted) in enumerate(zip(data.axes, labels)):
         own_labels = [str(label) for label in own]
@@ -30,10 +30,25 @@ def in_order(data: Data, labels: Sequence[Sequence[object]], name: str, source: 
     return data
 
 
-def aligned(payoffs: Sequence[Data], names: Sequence[str]) -> list[Data]:
+def aligned(payoffs: Sequence[Any], names: Sequence[str]) -> list[Any]:
     """The payoffs, with every frame in the order of the first frame."""
     frames = [k for k, data in enumerate(payoffs) if is_labelled(data)]
     result = list(payoffs)
     for k in frames[1:]:
         result[k] = in_order(payoffs[k], payoffs[frames[0]].axes, names[k], names[frames[0]])
     return result
+
+
+def aligned_inside(data: Any, name: str) -> Any:
+    """Nested lists, with every frame or series in them in the order of the first."""
+    first: list[Any] = []
+
+    def visit(part: Any) -> Any:
+        if is_labelled(part):
+            if not first:
+                first.append(part)
+            return in_order(part, first[0].axes, f"A part of {name}", "its first part")
+        holds_more = isinstance(part, list | tuple) and len(part) > 0 and hasattr(part[0], "__len__")
+        return [visit(inner) for inner in part] if holds_more else part
+
+    return visit(data)
