@@ -9,6 +9,7 @@ install: $(READY)
 $(READY): setup.cfg constraints.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet -c constraints.txt -e ".[dev,pettingzoo,ray]"
+	$(BIN)/python -m compileall -q torchsne
 	touch $@
 
 demo: $(READY)

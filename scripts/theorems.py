@@ -1,4 +1,4 @@
-"""Draw what the paper's theorems predict, with fitted slopes. Run: python -m scripts.theorems [PICTURE]"""
+"""Draw what the paper's theorems predict, with fitted slopes. Run: python scripts/theorems.py [PICTURE]"""
 
 import itertools
 import math
@@ -10,9 +10,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import torchsne
-from scripts.benchmarks.common import in_parallel, slope, table
+from scripts.benchmarks.common import arrays_of, in_parallel, slope, table
 from scripts.benchmarks.learning import built
-from scripts.benchmarks.peers import arrays_of
 from torchsne._arrays import Array
 
 EPISODES, SEEDS = 4000, range(3)

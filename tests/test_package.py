@@ -8,6 +8,7 @@ import torchsne
 LAYERS = [
     *(
         "_errors",
+        "_waiting",
         "_jit",
         "_config",
         "_labelled",

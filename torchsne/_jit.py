@@ -11,17 +11,21 @@ import hashlib
 import importlib.util
 import re
 import sys
+import types
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import numba
+import numpy as np
 from llvmlite import ir as llvm
 from numba.core import caching, lowering
 from numba.core.compiler import CompilerBase, DefaultPassBuilder
 from numba.core.compiler_machinery import register_pass
 from numba.core.typed_passes import NativeLowering
 from numba.extending import register_jitable
+
+from torchsne._waiting import allowance, notice
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -91,6 +95,9 @@ class _FreshCache(caching.FunctionCache):
         self._current = self._family + _fingerprint(function.__module__)
         self._cache_file = caching.IndexDataCacheFile(self.cache_path, self._current, source_stamp=None)
 
+    def holds_code(self) -> bool:
+        return any(Path(self.cache_path).glob(f"{self._current}*.nbi"))
+
     def save_overload(self, sig: Any, data: Any) -> None:
         """Save the compiled code and delete that of other sources. A full disk only costs the cache."""
         with contextlib.suppress(OSError):
@@ -105,6 +112,7 @@ def _compiler(**options: Any) -> Callable[[F], F]:
 
     def decorate(function: F) -> F:
         compiled: Any = numba.njit(error_model="numpy", **options)(function)
+        compiled._compiler.compile = notice.compiling()(compiled._compiler.compile)
         # With no writable folder, or no package source to take a digest of, each process compiles.
         with contextlib.suppress(RuntimeError, OSError, AttributeError, KeyError):
             compiled._cache = _FreshCache(function)
@@ -121,6 +129,24 @@ inner = _compiler(_nrt=False)
 
 callback = _compiler()
 """A kernel that calls back into Python, and takes the GIL to do so."""
+
+
+def unless_brief(compiled: Any, work: int) -> Callable[..., Any]:
+    """The kernel, or its Python source if it has never been compiled and the work is within the allowance.
+
+    It is for kernels that only add, multiply, divide and compare, whose results are then the same bits.
+    """
+    if not allowance.left or getattr(compiled, "overloads", True):
+        return compiled
+    cached = isinstance(compiled._cache, _FreshCache) and compiled._cache.holds_code()
+    return compiled if cached or not allowance.covers(work) else as_python(compiled)
+
+
+def as_python(compiled: Any) -> Callable[..., Any]:
+    """A kernel's source, which calls the sources of the kernels that it names."""
+    source = compiled.py_func
+    names = {name: getattr(value, "py_func", value) for name, value in source.__globals__.items()}
+    return np.errstate(all="ignore")(types.FunctionType(source.__code__, names))
 
 
 class _LoopHints(llvm.MDValue):

@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 import scipy.stats
 
+import torchsne
 from torchsne._runs.workers import on_processes
+from torchsne.games._transitions import expected
 
 
 def seconds(function: Callable[[], Any], repeats: int = 3) -> float:
@@ -53,6 +55,14 @@ def in_parallel(function: Callable[..., Any], cases: Iterable[tuple[Any, ...]]) 
         if isinstance(result, Exception):
             raise result
     return {case: results[k] for k, case in enumerate(listed)}
+
+
+def arrays_of(game: torchsne.TabularGame) -> dict[str, np.ndarray]:
+    """A game's first rewards `[S, players, ...]`, and its transitions `[H, S, cells, S]`."""
+    units = np.eye(game.num_states)
+    columns = [[expected(game._transitions, step, unit) for unit in units] for step in range(game.horizon)]
+    rewards = game.rewards(0, range(game.num_states)).numpy()
+    return {"rewards": rewards, "transitions": np.moveaxis(columns, 1, -1)}
 
 
 def peak_megabytes() -> float:

@@ -7,8 +7,7 @@ import numpy as np
 import torch
 
 import torchsne
-from scripts.benchmarks.common import duration, seconds, table
-from scripts.benchmarks.peers import arrays_of
+from scripts.benchmarks.common import arrays_of, duration, seconds, table
 from torchsne._equilibrium import scip
 from torchsne._equilibrium.deadline import Deadline
 from torchsne._equilibrium.stages import layout_of

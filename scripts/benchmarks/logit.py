@@ -102,17 +102,22 @@ def accuracy_rows(count: int = 100) -> Iterator[list[str]]:
         yield [name(shape), str(len(shortfalls)), f"{within:.2%}", f"{max(shortfalls):.1e}", str(broken)]
 
 
+def slsqp_seconds(games: np.ndarray, rationality: float) -> tuple[float, float]:
+    """SLSQP's time for a game from the solver's own starts, and the mean number of those."""
+    batch, _, _ = normalised(games[0, :, None], games[1, :, None], ONE_TYPE, None, rationality)
+    starts = [points[points.any(1)] for points in all_starts(batch)]
+    cases = list(zip(*games, starts))
+    took = cpu_seconds(lambda: [slsqp(*case[:2], rationality, case[2]) for case in cases], 2)
+    return took / len(cases), np.mean([len(points) for points in starts])
+
+
 def timing_row(size: int, rationality: float, count: int = 300, compared: int = 8) -> list[str]:
     """CPU time for a game in a batch, beside SLSQP from the very same starts."""
     games = random_games(count, (size, size), 0)
     tight = cpu_seconds(lambda: solve(games, rationality)) / count
     cheap = cpu_seconds(lambda: solve(games, rationality, tight_bound=False)) / count
-    few = games[:, :compared]
-    batch, _, _ = normalised(few[0, :, None], few[1, :, None], ONE_TYPE, None, rationality)
-    starts = [points[points.any(1)] for points in all_starts(batch)]
-    cases = list(zip(*few, starts))
-    theirs = cpu_seconds(lambda: [slsqp(*case[:2], rationality, case[2]) for case in cases], 2) / compared
-    cells = [f"{np.mean([len(points) for points in starts]):.0f}", *map(duration, (tight, cheap, theirs))]
+    theirs, starts = slsqp_seconds(games[:, :compared], rationality)
+    cells = [f"{starts:.0f}", *map(duration, (tight, cheap, theirs))]
     return [name((size, size)), f"{rationality:g}", *cells, f"{theirs / tight:.0f}"]
 
 

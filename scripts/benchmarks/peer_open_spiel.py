@@ -4,6 +4,9 @@ import json
 import sys
 import time
 
+if len(sys.argv) != 2:
+    sys.exit("peers.py runs this file, in an environment that it builds. Run scripts/benchmarks/peers.py.")
+
 import numpy as np
 import pyspiel
 from open_spiel.python.algorithms.stackelberg_lp import solve_stackelberg

@@ -1,172 +1,209 @@
-"""torchsne beside HiGHS, OpenSpiel and rlberry, on one thread. Run: python -m scripts.benchmarks.peers
+"""Every kind of stage beside its fastest peer, in one run. Run: python -m scripts.benchmarks.peers
 
-OpenSpiel and rlberry are installed into environments of their own under .peers/. --highs-only skips them.
+OpenSpiel, rlberry and QuantEcon are installed into environments of their own under .peers/. --highs-only
+skips them.
 """
 
 import argparse
+import functools
 import json
 import os
 import subprocess
 import tempfile
 import venv
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
-import highspy
 import numpy as np
 import torch
 
 import torchsne
-from scripts.benchmarks.common import duration, seconds, table
-from torchsne._arrays import Array
-from torchsne.games._transitions import expected
+from scripts.benchmarks import coverage, follower_types, followers, layer, logit, unending
+from scripts.benchmarks.common import arrays_of, duration, seconds, table
+from scripts.benchmarks.on_highs import highs_values
 
 PEERS = {
     "open_spiel": ["open_spiel==2.0.2", "matplotlib", "cvxpy", "ecos", "nashpy"],
     "rlberry": ["rlberry-scool==0.7.3"],
+    "quantecon": ["quantecon"],
 }
+BATCH = 20_000
+EPISODES = 2_000
 
 
-def highs_values(leaders: Array, followers: Array) -> Array:
-    """One LP for each response that could still beat the best, on one reused solver with no presolve."""
-    solver, (_, actions, responses) = highspy.Highs(), leaders.shape
-    for name, value in (("output_flag", False), ("presolve", "off"), ("solver", "simplex")):
-        solver.setOptionValue(name, value)
-    bounds = (
-        np.zeros(actions),
-        np.ones(actions),
-        np.append(np.zeros(responses), 1),
-        np.append(np.full(responses, np.inf), 1),
-    )
-    starts, columns = (
-        np.arange(responses + 1, dtype=np.int32) * actions,
-        np.tile(np.arange(actions, dtype=np.int32), responses + 1),
-    )
-    sizes = (
-        actions,
-        responses + 1,
-        len(columns),
-        int(highspy.MatrixFormat.kRowwise),
-        int(highspy.ObjSense.kMaximize),
-        0.0,
-    )
-    values, rows, continuous = (
-        np.full(len(leaders), -np.inf),
-        np.ones((responses + 1, actions)),
-        np.zeros(actions, np.int32),
-    )
-    for g, (leader, follower) in enumerate(zip(leaders, followers)):
-        ceiling = leader.max(0)
-        for b in np.argsort(-ceiling):
-            if ceiling[b] <= values[g]:
-                break
-            rows[:-1] = follower[:, b] - follower.T
-            solver.passModel(*sizes, leader[:, b].copy(), *bounds, starts, columns, rows.ravel(), continuous)
-            solver.run()
-            if solver.getModelStatus() == highspy.HighsModelStatus.kOptimal:
-                values[g] = max(values[g], solver.getObjectiveValue())
-    return values
+class Race(NamedTuple):
+    work: str
+    peer: str
+    ours: float
+    theirs: float
+
+    def cells(self) -> list[str]:
+        ratio = self.theirs / self.ours
+        times = f"{ratio:,.0f}" if ratio >= 10 else f"{ratio:.1f}"
+        return [self.work, self.peer, duration(self.ours), duration(self.theirs), times]
 
 
-def on_peer(name: str, **arrays: Array) -> dict[str, float]:
+def random_games(count: int, *shape: int, players: int = 2) -> np.ndarray:
+    return np.random.default_rng(shape).uniform(-1, 1, (players, count, *shape))
+
+
+def on_peer(name: str, **arrays: np.ndarray) -> dict[str, float]:
+    """The timings that a peer's script prints for these arrays."""
     home = Path(".peers", name).resolve()
     if not (home / "ready").exists():
         venv.create(home, with_pip=True)
         subprocess.run([home / "bin" / "pip", "install", "--quiet", *PEERS[name]], check=True)
         (home / "ready").touch()
+    script = Path(__file__).with_name(f"peer_{name}.py").resolve()
     with tempfile.TemporaryDirectory() as scratch:
         np.savez(Path(scratch, "input.npz"), **arrays)
-        command = [
-            home / "bin" / "python",
-            Path(__file__).with_name(f"peer_{name}.py").resolve(),
-            "input.npz",
-        ]
-        output = subprocess.check_output(
-            command, cwd=scratch, env={**os.environ, "OMP_NUM_THREADS": "1"}, text=True
-        )
+        command = [home / "bin" / "python", "-P", script, "input.npz"]
+        output = subprocess.check_output(command, cwd=scratch, env={**os.environ, "OMP_NUM_THREADS": "1"})
     return json.loads(output.splitlines()[-1])
 
 
-def arrays_of(game: torchsne.TabularGame) -> dict[str, Array]:
-    states = range(game.num_states)
-    columns = [
-        [expected(game._transitions, h, unit) for unit in np.eye(len(states))] for h in range(game.horizon)
-    ]
-    return {"rewards": game.rewards(0, states).numpy(), "transitions": np.moveaxis(columns, 1, -1)}
+def matrix_race(size: int, count: int, zero_sum: bool = False) -> Race:
+    leader, follower = random_games(count, size, size)
+    if zero_sum:
+        follower = 0.01 * follower - leader
+    few = leader[:2000], follower[:2000]
+    np.testing.assert_allclose(torchsne.solve(*few).value, highs_values(*few), atol=1e-6)
+    ours = seconds(lambda: torchsne.solve(leader, follower), 7) / count
+    theirs = seconds(lambda: highs_values(*few), 2) / len(few[0])
+    return Race(
+        f"a {size}x{size} game{', nearly zero-sum' if zero_sum else ''}", "HiGHS with pruning", ours, theirs
+    )
 
 
-def compare(highs_only: bool) -> Iterator[tuple[str, str, float, float, int]]:
-    rng, small = np.random.default_rng(0), {}
-    for size, count, zero_sum in (
-        (4, 20_000, 0),
-        (10, 20_000, 0),
-        (30, 300, 0),
-        (30, 50, 1),
-        (100, 30, 0),
-        (100, 5, 1),
-    ):
-        leader, follower = rng.uniform(-1, 1, (2, count, size, size))
-        follower = 0.01 * follower - leader if zero_sum else follower
-        ours = seconds(lambda games=(leader, follower): torchsne.solve(*games), 7) / count
-        theirs = seconds(lambda games=(leader, follower): highs_values(*games), 1) / count
-        np.testing.assert_allclose(
-            torchsne.solve(leader, follower).value[:500],
-            highs_values(leader[:500], follower[:500]),
-            atol=1e-6,
-        )
-        yield (
-            f"a {size}x{size} game{', nearly zero-sum' * zero_sum}",
-            "HiGHS with pruning",
-            ours,
-            theirs,
-            100 if size <= 10 else 1,
-        )
-        small[size] = ours, np.stack([leader[:30], follower[:30]], 1)
+def several_race(size: int, count: int) -> Race:
+    games = np.random.default_rng(size).random((count, 3, size, size, size))
+    ours = followers.median_time([followers.ours(game) for game in games])
+    theirs = followers.median_time([followers.scip_alone(game) for game in games])
+    return Race(f"two followers, {size}x{size}x{size}, median", "SCIP", ours, theirs)
 
+
+def layer_race(size: int) -> Race:
+    theirs, ours = (layer.seconds_a_game(backend, size, 1024) for backend in layer.BACKENDS)
+    return Race(f"the layer, {size}x{size}, forward and backward", "cvxpylayers", ours, theirs)
+
+
+def logit_race(size: int, rationality: float = 5.0) -> Race:
+    games = random_games(300, size, size)
+    ours = seconds(lambda: torchsne.solve(*games, follower_model=f"logit:{rationality}")) / 300
+    return Race(
+        f"logit, {size}x{size}", "SLSQP, same starts", ours, logit.slsqp_seconds(games[:, :8], rationality)[0]
+    )
+
+
+def types_race(size: int, types: int, count: int = 4) -> Race:
+    games = random_games(count, types, size, size)
+    shares = np.full(types, 1 / types)
+    ours = seconds(lambda: torchsne.solve(*games, types=shares))
+    theirs = seconds(lambda: [follower_types.mixed_integer(*game, shares) for game in zip(*games)], 1)
+    return Race(
+        f"{types} types, {size}x{size}", "a mixed-integer program in HiGHS", ours / count, theirs / count
+    )
+
+
+def coverage_race(targets: int) -> Race:
+    defender, attacker = (payoffs[0, 0] for payoffs in coverage.usual_game(targets))
+    ours = seconds(lambda: torchsne.solve_security(defender, attacker, resources=targets / 10), 20)
+    theirs = seconds(lambda: coverage.by_lps(defender, attacker, targets / 10), 1)
+    return Race(f"a coverage of {targets} targets", "an LP for each in HiGHS", ours, theirs)
+
+
+def planning_race() -> Race:
+    rewards, transitions = unending.sparse_arrays(*unending.SIZES[0])
+    game = unending.sparse_game(*unending.SIZES[0])
+    theirs = on_peer(
+        "quantecon",
+        rewards=rewards[:, 0, :, 0],
+        chances=transitions.data,
+        targets=transitions.indices,
+        starts=transitions.indptr,
+        discount=np.array(unending.DISCOUNT),
+        values=torchsne.plan(game).values[0].numpy(),
+    )
+    ours = seconds(lambda: torchsne.plan(game), 20)
+    return Race("10,000 states, discount 0.99", "QuantEcon, modified policy iteration", ours, theirs["plan"])
+
+
+def episode_race() -> Race:
     game = torchsne.games.linear()
-    episode = (
-        seconds(lambda: torchsne.train_online(game, 2000, features=game.features, progress=False), 5) / 2000
+    took = seconds(lambda: torchsne.train_online(game, EPISODES, features=game.features, progress=False), 5)
+    arrays = arrays_of(game)
+    values = np.vstack([torchsne.plan(game).values[1:], np.zeros(game.num_states)])
+    later = np.einsum("hsct,ht->hsc", arrays["transitions"], values)
+    q = (arrays["rewards"][:, 0] + later.reshape(game.horizon, -1, *game.num_actions)).reshape(
+        -1, *game.num_actions
     )
-    arrays, values = arrays_of(game), np.vstack([torchsne.plan(game).values[1:], np.zeros(20)])
-    q = arrays["rewards"][:, 0].reshape(20, 16) + np.einsum("hsct,ht->hsc", arrays["transitions"], values)
-    stage_games = q.reshape(120, 4, 4), np.tile(arrays["rewards"][:, 1], (6, 1, 1))
-    yield (
-        "an online episode of `linear`",
-        "HiGHS on its 120 stage games",
-        episode,
-        seconds(lambda: highs_values(*stage_games), 10),
-        20,
-    )
+    follower = np.tile(arrays["rewards"][:, 1], (game.horizon, 1, 1))
+    theirs = seconds(lambda: highs_values(q, follower), 10)
+    return Race("an online episode of `linear`", "HiGHS on its 120 stage games", took / EPISODES, theirs)
+
+
+def races(highs_only: bool) -> Iterator[Race]:
+    small = matrix_race(4, BATCH)
+    large = matrix_race(10, BATCH)
+    yield from (small, large, matrix_race(30, 300), matrix_race(100, 30), matrix_race(100, 5, zero_sum=True))
+    yield from (several_race(3, 40), several_race(4, 20))
+    yield from map(layer_race, (4, 10))
+    yield from map(logit_race, (4, 10))
+    yield from (types_race(5, 10), types_race(10, 5))
+    yield coverage_race(200)
+    episode = episode_race()
+    yield episode
     if highs_only:
         return
-    theirs = on_peer("open_spiel", small=small[4][1], large=small[10][1], **arrays)
-    yield "a 4x4 game", "OpenSpiel `solve_stackelberg`", small[4][0], theirs["small"], 10_000
-    yield "a 10x10 game", "OpenSpiel `solve_stackelberg`", small[10][0], theirs["large"], 10_000
-    yield "an online episode of `linear`", "OpenSpiel `MultiagentQLearner`", episode, theirs["episode"], 1_500
+    yield planning_race()
+    samples = {
+        name: random_games(30, size, size).swapaxes(0, 1) for name, size in (("small", 4), ("large", 10))
+    }
+    theirs = on_peer("open_spiel", **samples, **arrays_of(torchsne.games.linear()))
+    yield small._replace(peer="OpenSpiel `solve_stackelberg`", theirs=theirs["small"])
+    yield large._replace(peer="OpenSpiel `solve_stackelberg`", theirs=theirs["large"])
+    yield episode._replace(peer="OpenSpiel `MultiagentQLearner`", theirs=theirs["episode"])
     river = torchsne.games.riverswim()
     ours = seconds(lambda: torchsne.train_online(river, 100, progress=False))
-    yield (
-        "100 episodes of `riverswim`",
-        "rlberry-scool `LSVIUCBAgent`",
-        ours,
-        on_peer("rlberry", **arrays_of(river))["run"],
-        100,
-    )
+    theirs = on_peer("rlberry", **arrays_of(river))
+    yield Race("100 episodes of `riverswim`", "rlberry-scool `LSVIUCBAgent`", ours, theirs["run"])
+
+
+def large_batches() -> dict[str, Callable[[], object]]:
+    solve = torchsne.solve
+    native = torchsne.nn.StackelbergLayer(0.1, backend="native")
+    learned = torch.tensor(random_games(20_000, 10, 10), requires_grad=True)
+    several = random_games(400, 3, 3, 3, players=3)
+    return {
+        "4x4": functools.partial(solve, *random_games(400_000, 4, 4)),
+        "10x10": functools.partial(solve, *random_games(100_000, 10, 10)),
+        "two followers, 3x3x3": functools.partial(solve, *several),
+        "the same, pessimistic ties": functools.partial(solve, *several[:, :24], ties="pessimistic"),
+        "the layer, 10x10": lambda: native(*learned).value.sum().backward(),
+        "logit, 4x4": functools.partial(solve, *random_games(3_000, 4, 4), follower_model="logit:5"),
+        "10 types, 5x5": functools.partial(solve, *random_games(400, 10, 5, 5), types=np.full(10, 0.1)),
+        "coverage, 200 targets": functools.partial(
+            torchsne.solve_security, *random_games(20_000, 2, 200), resources=20
+        ),
+    }
+
+
+def thread_rows() -> Iterator[list[str]]:
+    for name, work in large_batches().items():
+        took = []
+        for threads in (1, 2):
+            torch.set_num_threads(threads)
+            took.append(seconds(work, 4))
+        yield [name, *map(duration, took), f"{took[0] / took[1]:.2f}"]
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--highs-only", action="store_true")
+    highs_only = parser.parse_args().highs_only
     torch.set_num_threads(1)
-    rows = (
-        (
-            work,
-            peer,
-            duration(ours),
-            duration(theirs),
-            f"{theirs / ours:,.0f}",
-            f"{target:,}{', missed' * (theirs < target * ours)}",
-        )
-        for work, peer, ours, theirs, target in compare(parser.parse_args().highs_only)
+    table(
+        ["work", "peer", "torchsne", "the peer", "times faster"], (race.cells() for race in races(highs_only))
     )
-    table(["work", "peer", "torchsne", "the peer", "times faster", "target"], rows)
+    table(["a large batch", "one thread", "two threads", "times faster"], thread_rows())

@@ -44,7 +44,7 @@ def trained(name: str, episodes: int, sizes: dict[str, Any]) -> tuple[float, flo
 
 def command(*arguments: str, **environment: str) -> float:
     with tempfile.TemporaryDirectory() as scratch:
-        call = [sys.executable, "-m", "torchsne", *arguments]
+        call = [sys.executable, *(() if arguments[0] == "-c" else ("-m", "torchsne")), *arguments]
         return seconds(
             lambda: subprocess.run(
                 call, cwd=scratch, env={**os.environ, **environment}, check=True, capture_output=True
@@ -83,6 +83,7 @@ if __name__ == "__main__":
 
     with tempfile.TemporaryDirectory() as cache:
         starts = {
+            "`python -c 'import torch'`": min(command("-c", "import torch") for _ in range(3)),
             "`torchsne --help`": command("--help"),
             "`torchsne online --help`": command("online", "--help"),
         }

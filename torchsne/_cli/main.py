@@ -1,6 +1,9 @@
 """The `torchsne` command."""
 
+import atexit
 import contextlib
+import gc
+import importlib
 import json
 import os
 import sys
@@ -11,6 +14,7 @@ from typing import Any
 
 import torchsne
 from torchsne._errors import InputError, SolverError, suggest
+from torchsne._waiting import allowance
 
 _SUMMARIES = {
     "online": "learn the leader's policy by playing",
@@ -25,6 +29,13 @@ _SUMMARIES = {
     "report": "write one HTML page on a run, to send on",
     "games": "list the built-in games",
 }
+_HOMES = {
+    **dict.fromkeys(("online", "offline", "explore", "sweep"), "training"),
+    **dict.fromkeys(("solve", "plan", "evaluate", "collect", "games"), "tools"),
+    "report": "page",
+}
+"""A command's module, unless that bears the command's name."""
+_YOUNG_OBJECTS = 300_000
 
 
 def _overview() -> str:
@@ -67,6 +78,11 @@ def _with_truth_values(arguments: Sequence[str]) -> list[str]:
     return spelled
 
 
+def _command(name: str) -> Any:
+    """The function of this name. Only its own module is imported."""
+    return getattr(importlib.import_module(f"torchsne._cli.{_HOMES.get(name, name)}"), name)
+
+
 def _run(name: str, arguments: Sequence[str]) -> int:
     import tyro
 
@@ -75,18 +91,24 @@ def _run(name: str, arguments: Sequence[str]) -> int:
     flags: Any = tyro.cli(COMMANDS[name], args=_with_truth_values(arguments), prog=f"torchsne {name}")
     with warnings.catch_warnings(), _output_to_stderr() if flags.json else contextlib.nullcontext():
         warnings.showwarning = lambda message, *_, **__: _say("warning", message)
-        from torchsne._cli import page, plot, tools, training
+        command = _command(name)
         from torchsne._runs.folder import plain
 
-        command = next(
-            vars(module)[name] for module in (training, tools, plot, page) if name in module.__all__
-        )
-        figures, text = command(flags)
+        with allowance.granted():
+            figures, text = command(flags)
     print(json.dumps(plain(figures), allow_nan=False) if flags.json else text)
     return 1 if figures.get("failed") else 0
 
 
+def _collect_garbage_rarely() -> None:
+    """Importing torch and Numba makes a million objects that stay, and scanning them slows the start."""
+    gc.set_threshold(_YOUNG_OBJECTS)
+    atexit.register(gc.freeze)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
+    if arguments is None:  # The process is this command's own.
+        _collect_garbage_rarely()
     name, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
     if name in ("-h", "--help", "--version"):
         print(f"torchsne {torchsne.__version__}" if name == "--version" else _overview())

@@ -8,7 +8,6 @@ from jaxtyping import Float
 from torchsne._arrays import Array
 from torchsne._config import Rule
 from torchsne._equilibrium.pure import solve_pure
-from torchsne._equilibrium.search.batch import search
 from torchsne._equilibrium.stages import Layout, Solution, Stages, Where, by_type
 from torchsne._errors import InputError, SolverError
 
@@ -44,6 +43,8 @@ def solve_stages(
     if type(stages.layout) is not Layout:
         solution = _solve_other_stage(leader, stages, rule)
     elif needs_search(stages, rule):
+        from torchsne._equilibrium.search.batch import search
+
         solution = search(leader, stages, rule, where, quick)
     else:
         pessimistic = rule.ties == "pessimistic"

@@ -15,7 +15,7 @@ from torchsne._equilibrium.simplex import FAILED, OPTIMAL, PRIMAL, dual_simplex,
 from torchsne._equilibrium.stages import NO_MASK, Solution, Stages
 from torchsne._equilibrium.strict import solve_strictly
 from torchsne._equilibrium.threads import NEVER, Stop, is_one_task, over_games
-from torchsne._jit import kernel
+from torchsne._jit import kernel, unless_brief
 
 _NO_DOUBT = np.zeros((0, 0, 0, 0))
 _SMALL_LP = 16  # Up to this many actions an LP takes a few pivots. Past it their number and size both grow.
@@ -140,7 +140,7 @@ def solve_pure(
     if actions > _SMALL_LP and total > _SMALL_LP:
         work *= (min(actions, total) // _SMALL_LP) ** 2
     if is_one_task(n, work):
-        _run(solver, games, solution, margin, NEVER)
+        _run(solver if pessimistic else unless_brief(solver, n * work), games, solution, margin, NEVER)
     else:
         over_games(lambda part, stop: _run(solver, *_part(games, solution, part), margin, stop), n, work)
     return solution

@@ -250,7 +250,7 @@ NO_MASK = np.zeros((0, 0), np.bool_)
 
 def incentive(stages: Stages, strategies: Float[Array, "n T"]) -> Float[Array, "n"]:
     """The most that any follower would gain by deviating."""
-    if type(stages.layout) is not Layout:
+    if stages.layout.followers == 1:
         payoffs = stages.facing(strategies[:, : stages.layout.commitment])
         responses = strategies[:, stages.layout.commitment :].reshape(payoffs.shape)
         earned = (responses * np.where(responses > 0, payoffs, 0.0)).sum(2)

@@ -14,6 +14,7 @@ import torch
 from jaxtyping import Float, Int, Shaped
 from torch import Generator, Tensor
 
+from torchsne import nn
 from torchsne._arrays import as_array
 from torchsne._config import Training
 from torchsne._errors import InputError
@@ -26,7 +27,6 @@ from torchsne._logs.rows import CONTINUES, InMemory, Rows
 from torchsne._recursion import Recursion
 from torchsne._runs.events import Events
 from torchsne.games._base import horizon_for
-from torchsne.nn import LSVIHead, StackelbergLayer
 
 _ITERATIONS = 40
 _FITTED = 512
@@ -80,13 +80,13 @@ def _earned(features: FeatureMap, sample: _Decisions) -> Tensor:
     layout = features.layout
     phi = features.raw(sample.states).cpu()[:, torch.from_numpy(features.cells)]
     logged = phi[torch.arange(len(phi)), sample.cells]
-    head = LSVIHead(features.dim).fit(logged[_DECIDED:], sample.next_values[_DECIDED:])
+    head = nn.LSVIHead(features.dim).fit(logged[_DECIDED:], sample.next_values[_DECIDED:])
 
     decided = sample.take(slice(_DECIDED))
     shape = _DECIDED, *layout.num_actions
     q = decided.rewards.reshape(shape) + head(phi[:_DECIDED])[0].reshape(shape)
     followers = (payoffs.reshape(shape) for payoffs in decided.followers.unbind(1))
-    answer = StackelbergLayer(_SMOOTHING, backend="native")(q, *followers)
+    answer = nn.StackelbergLayer(_SMOOTHING, backend="native")(q, *followers)
     profile = layout.joint(as_array(torch.cat([answer.leader, *answer.followers], 1))).sum(1)
     joint = answer.leader[:, :, None] * torch.from_numpy(profile)[:, None]
     return (joint.flatten(1) * decided.scores).sum(1).mean()

@@ -1,14 +1,18 @@
 """Quicker ways to solve for several rational followers, where a trainer solves very many games."""
 
+from typing import TYPE_CHECKING
+
 from jaxtyping import Float
 
 from torchsne._arrays import Array, as_array
 from torchsne._equilibrium.oracle import solve_stages
-from torchsne._equilibrium.pool import KnownEquilibria
 from torchsne._equilibrium.stages import Solution, Stages
 from torchsne._storage import State
 from torchsne.followers._base import Wrapper
 from torchsne.followers._rational import Rational
+
+if TYPE_CHECKING:
+    from torchsne._equilibrium.pool import KnownEquilibria
 
 
 class Brief(Wrapper):
@@ -47,6 +51,8 @@ class Remembering(Wrapper):
         table = stages.step % len(self._known)
         known = self._known[table]
         if known is None:
+            from torchsne._equilibrium.pool import KnownEquilibria
+
             known = self._known[table] = KnownEquilibria(stages, self.inner)
             if self._restored:
                 known.keep(self._restored[table])
