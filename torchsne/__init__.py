@@ -29,7 +29,8 @@ _HOMES = {
     "_explore.explore": ("Exploration", "explore"),
     "_explore.commit": ("CommitRun", "explore_then_commit"),
     "_io.tables": ("read_tables",),
-    "_io.policy_table": ("policy_table", "read_policy", "write_policy"),
+    "_io.policy_reading": ("read_policy",),
+    "_io.policy_table": ("policy_table", "write_policy"),
     "_io.nfg": ("read_nfg",),
     "_io.log": ("read_log",),
     "_io.log_writing": ("write_log",),
@@ -57,8 +58,8 @@ if TYPE_CHECKING:
     from torchsne._io.log import read_log as read_log
     from torchsne._io.log_writing import write_log as write_log
     from torchsne._io.nfg import read_nfg as read_nfg
+    from torchsne._io.policy_reading import read_policy as read_policy
     from torchsne._io.policy_table import policy_table as policy_table
-    from torchsne._io.policy_table import read_policy as read_policy
     from torchsne._io.policy_table import write_policy as write_policy
     from torchsne._io.shards import Shards as Shards
     from torchsne._io.tables import read_tables as read_tables

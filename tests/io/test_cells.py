@@ -187,7 +187,8 @@ def test_files_joined_end_to_end(tmp_path):
 @pytest.mark.parametrize(
     ("columns", "message"),
     [
-        ({"state": ["state", "season"]}, "to the list"),
+        ({"step": ["day", "hour"], "episode": []}, "to the list"),
+        ({"state": ["state", "season"]}, "no column 'season', which is part of state"),
         (["state"], "Give a mapping"),
         ({"episode": "id", "step": "id"}, "both 'episode' and 'step'"),
         ({"stat": "x"}, "Did you mean 'state'"),

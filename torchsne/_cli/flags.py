@@ -20,7 +20,7 @@ class Output:
 @_flags
 class TableOptions(Output):
     columns: tuple[str, ...] = ()
-    """Other names for the tables' columns, such as state=Region leader_action=Tariff."""
+    """Other names for the tables' columns, such as step=Date state=Stock,Season leader_action=Tariff."""
     decimal: Literal[".", ","] | None = None
     """The tables' decimal mark, if their numbers leave it open."""
 
@@ -59,6 +59,8 @@ class Runs(Trains):
     """Go on from the checkpoint in --run-dir. Give the same flags as before."""
     out: Path | None = None
     """Also write the policy here: a .csv, .tsv, .parquet or .xlsx table, or a .pt file."""
+    compact: bool = False
+    """In the table at --out, show once what a state's steps share."""
 
 
 @_flags
@@ -152,6 +154,8 @@ class Plan(Followers, _config.Following, GameSource):
     """Let the leader ignore the future."""
     out: Path | None = None
     """Write the policy here: a .csv, .tsv, .parquet or .xlsx table, or a .pt file."""
+    compact: bool = False
+    """In the table at --out, show once what a state's steps share."""
 
 
 @_flags

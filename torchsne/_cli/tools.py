@@ -9,48 +9,40 @@ import torchsne
 from torchsne import _config
 from torchsne import games as built_in
 from torchsne._cli import flags as cli
-from torchsne._cli.inputs import check_out, game_and_log, pairs, policy_from, settings_of, write_out
+from torchsne._cli.inputs import (
+    check_out,
+    game_and_log,
+    policy_from,
+    settings_of,
+    stage_game,
+    write_out,
+)
 from torchsne._cli.report import Report, aligned, number
+from torchsne._equilibrium.kinds import described
 from torchsne._equilibrium.stages import incentive
 from torchsne._errors import InputError
-from torchsne._io.nfg import is_nfg, led_by
-from torchsne._io.payoffs import read_payoffs
+from torchsne._io.policy_table import named_mixes
 from torchsne._play.behaviour import tabulate
 from torchsne._play.policy import Policy
-from torchsne.games._base import Game, names_for
+from torchsne.games._base import Game, layout_for, names_for
 from torchsne.games._known import initial_of, is_known, reward_table
 
 __all__ = ["collect", "evaluate", "games", "plan", "solve"]
 
 
 def solve(flags: cli.Solve) -> Report:
-    if is_nfg(flags.file):
-        game = torchsne.read_nfg(flags.file, leader=flags.leader)
-    else:
-        table = read_payoffs(flags.file, pairs(flags.columns, "--columns"), flags.decimal)
-        if table.rewards.shape[:2] != (1, 1):
-            steps, states = table.rewards.shape[:2]
-            raise InputError(
-                f"{table.name} has {states} state(s) and {steps} step(s), and solve takes one of each. Use "
-                "`torchsne plan`."
-            )
-        game = led_by(table.rewards[0, 0], table.names.players, table.names.actions, flags.leader)
-    answer, names = (
-        torchsne.solve(*game.rewards(0, [0])[0], **settings_of(flags, _config.Following)),
-        game.names,
-    )
-    mixes = [
-        dict(zip(labels, part.tolist()))
-        for labels, part in zip(names.actions, (answer.leader, *answer.followers))
-    ]
+    game = stage_game(flags)
+    settings = settings_of(flags, _config.Following)
+    answer = torchsne.solve(*game.rewards(0, [0])[0], types=described(layout_for(game))["types"], **settings)
+    players, mixes = named_mixes(game, answer)
     figures = {
         "value": float(answer.value),
         "bound": float(answer.bound),
         "leader": mixes[0],
-        "followers": dict(zip(names.players[1:], mixes[1:])),
+        "followers": dict(zip(players[1:], mixes[1:])),
     }
     rows = {"value": figures["value"], "proven bound": figures["bound"]}
-    for k, (player, mix) in enumerate(zip(names.players, mixes)):
+    for k, (player, mix) in enumerate(zip(players, mixes)):
         played = ", ".join(f"{action}: {number(chance)}" for action, chance in mix.items() if chance > 0)
         rows[f"{player} {'answers' if k else 'commits to'}"] = played
     return figures, aligned(rows)
@@ -65,7 +57,7 @@ def plan(flags: cli.Plan) -> Report:
             "game."
         )
     policy = torchsne.plan(game, myopic=flags.myopic, **settings_of(flags, _config.Following))
-    write_out(policy, flags.out)
+    write_out(policy, flags)
     value = torchsne.evaluate(game, policy) if is_known(game) else None
     bound = (
         None

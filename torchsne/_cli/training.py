@@ -67,7 +67,7 @@ def online(flags: cli.Online) -> Report:
         run = torchsne.train_online(
             game, flags.episodes, features=features, run_dir=folder, resume=flags.resume, **settings
         )
-    write_out(run.policy, flags.out)
+    write_out(run.policy, flags)
     rows = {
         "episodes": run.summary["episodes"],
         "total regret": run.summary["regret"],
@@ -117,7 +117,7 @@ def offline(flags: cli.Offline) -> Report:
     run = torchsne.train_offline(
         game, data, features=features, run_dir=folder, resume=flags.resume, **settings
     )
-    write_out(run.policy, flags.out)
+    write_out(run.policy, flags)
     rows = {
         "logged episodes": run.summary["episodes"],
         "horizon": game.horizon,
@@ -140,7 +140,7 @@ def explore(flags: cli.Explore) -> Report:
             settings = settings_of(flags, _config.Commit)
             del settings["follower_model"], settings["sees"]
             run = torchsne.explore_then_commit(game, flags.episodes, features=features, **common, **settings)
-            write_out(run.policy, flags.out)
+            write_out(run.policy, flags)
             summary = run.summary
         else:
             summary = torchsne.explore(

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from torchsne._arrays import Array
-from torchsne._logs.estimates import Samples
+from torchsne._logs.samples import Samples
 from torchsne._logs.tally import Tally
 from torchsne.games._base import Game
 from torchsne.games._known import initial_of, known

@@ -13,7 +13,8 @@ from torchsne._explore.accuracy import reachable, worst_error
 from torchsne._explore.euler import UNIFORM, Euler
 from torchsne._explore.shared import shared_batch
 from torchsne._logs.dataset import Dataset, rows_of
-from torchsne._logs.estimates import EstimatedGame, Samples
+from torchsne._logs.estimates import EstimatedGame
+from torchsne._logs.samples import Samples
 from torchsne._logs.tally import Tally
 from torchsne._play.behaviour import strategies_of
 from torchsne._play.rollouts import Episodes, Log, play

@@ -16,7 +16,7 @@ from torchsne._io.table import Table
 from torchsne._io.timeline import counted_steps
 from torchsne.games._names import Names
 
-_MAX_GRID_NUMBERS = 2**28
+MAX_GRID_NUMBERS = 2**28
 
 
 class Cases(NamedTuple):
@@ -60,9 +60,9 @@ def cases_in(table: Table, names: Names) -> Cases:
         num_steps * len(names.states) * layout.cells * len(names.players),
         f"The grid of {table.name}",
         "Use fewer states and actions.",
-        _MAX_GRID_NUMBERS,
+        MAX_GRID_NUMBERS,
     )
-    states = states_in(table, "state", names.states, of="the payoffs") if "state" in table else 0
+    states = states_in(table, "state", names, of="the payoffs") if "state" in table else 0
     actions = actions_in(table, names)
     stages = steps.astype(np.int64) * len(names.states) + states
     return Cases(table, names, layout, num_steps, stages * layout.cells + actions @ layout.strides, actions)

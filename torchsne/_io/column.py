@@ -56,6 +56,9 @@ class Column:
         """What the file calls it."""
         self.cells = cells
 
+    def without(self, rows: Bool[Array, "n"] | None) -> "Column":
+        return self if rows is None else Column(self.table, self.header, self.cells[~rows])
+
     def error(self, row: Row, problem: str) -> InputError:
         """The problem at its place. A cell that is empty or a spreadsheet's error is reported as that."""
         if not self.is_nested:

@@ -31,6 +31,11 @@ def _is_number_column(name: str) -> bool:
     return name.endswith("_reward") or name in ("probability", "step")
 
 
+def _may_be_a_remark(name: str) -> bool:
+    """Columns that are read only if their contents fit, and so say nothing of whether a row is data."""
+    return name in ("type", "share") or name.startswith("commitment")
+
+
 def _is_action_column(name: str) -> bool:
     return name == "action" or name.endswith("_action")
 
@@ -129,6 +134,7 @@ def _is_units(columns: Mapping[str, Column], skipped: Bool[Array, "n"]) -> Bool[
 
 def is_furniture(columns: Mapping[str, Column]) -> Bool[Array, "n"]:
     """Which rows to leave out. The user is told of any that held a total or a note."""
+    columns = {name: column for name, column in columns.items() if not _may_be_a_remark(name)}
     skipped = _is_empty(columns) | _repeats_header(columns)
     units = _is_units(columns, skipped)
     summary = units | _is_summary(columns, skipped | units)

@@ -53,7 +53,7 @@ def spreadsheet_fault(text: str) -> str | None:
     return None
 
 
-def _natural_key(text: str) -> tuple[list[Any], str]:
+def natural_key(text: str) -> tuple[list[Any], str]:
     parts: list[Any] = re.split(r"([0-9]+)", text)
     parts[1::2] = [(len(digits), digits) for digits in parts[1::2]]
     return parts, text
@@ -61,7 +61,7 @@ def _natural_key(text: str) -> tuple[list[Any], str]:
 
 def in_natural_order(labels: Iterable[str]) -> tuple[str, ...]:
     """Sorted, with s2 before s10. It makes results independent of the order of a table's rows."""
-    return tuple(sorted(set(labels), key=_natural_key))
+    return tuple(sorted(set(labels), key=natural_key))
 
 
 def escape(text: str) -> str:

@@ -9,12 +9,20 @@ from jaxtyping import Bool, Float, Int
 
 from torchsne._arrays import Array, check_size
 from torchsne._equilibrium.stages import layout_of
+from torchsne._io.commitments import commitments_in
 from torchsne._io.endings import ends_game, is_end_flag
 from torchsne._io.formats.detect import TableSource
 from torchsne._io.formats.parquet import ParquetFiles
 from torchsne._io.players import actions_in
 from torchsne._io.quantities import rewards_in
-from torchsne._io.request import Renaming, Request, is_player_column, player_columns
+from torchsne._io.request import (
+    COMMITMENT,
+    Renaming,
+    Request,
+    is_player_column,
+    player_columns,
+    with_state_columns,
+)
 from torchsne._io.states import has_next_state, states_in
 from torchsne._io.table import Table
 from torchsne._io.timeline import Timeline, check_no_gaps, timeline_of
@@ -33,12 +41,14 @@ class LogRules(NamedTuple):
     available: Bool[Array, "steps S T"] | None = None
     first_step: int | None = None
     """Given for a shard, whose own least step need not be the log's."""
+    resources: float | None = None
+    """Given if the commitments are coverages."""
 
     @classmethod
     def of(cls, game: Game) -> "LogRules":
-        layout_for(game)  # It checks the game's attributes.
+        layout = layout_for(game)
         available = availability_table(game) if game.num_states else None
-        return cls(names_for(game), game.horizon, available)
+        return cls(names_for(game), game.horizon, available, resources=layout.resources)
 
 
 def _widened(values: Array) -> Array:
@@ -57,10 +67,14 @@ class LoggedSteps(NamedTuple):
     next_states: Array
     fate: Int[Array, "n"]
     rewards: Float[Array, "n players"] | None
+    commitments: Float[Array, "n commitment"] | None
 
     def rows(self) -> Rows:
-        parts = (self.steps, self.states, self.actions, self.next_states, self.fate)
-        return Rows(*(torch.from_numpy(_widened(part)) for part in parts))
+        parts = (self.steps, self.states, self.actions, self.next_states, self.fate, self.episodes)
+        rows = Rows(*(torch.from_numpy(_widened(part)) for part in parts))
+        return rows._replace(
+            commitments=None if self.commitments is None else torch.from_numpy(self.commitments)
+        )
 
     def _padded(self, values: Array, length: int) -> Array:
         shape = (self.episodes[-1] + 1, length, *values.shape[1:])
@@ -84,6 +98,7 @@ class LoggedSteps(NamedTuple):
             states,
             self._padded(self.actions, horizon),
             rewards=None if self.rewards is None else self._padded(self.rewards, horizon),
+            commitments=None if self.commitments is None else self._padded(self.commitments, horizon),
             lengths=lengths,
             terminal=self.fate[last] == ENDED,
             followed=self.fate[last] == CONTINUES,
@@ -94,6 +109,8 @@ def log_request(actions: Sequence[str], columns: Renaming, *, rewards: bool = Fa
     """The columns of a log with these action columns. With `rewards`, any player's columns are read."""
 
     def optional(name: str) -> bool:
+        if name.startswith(COMMITMENT):
+            return True
         return name == "next_state" or is_end_flag(name) or (rewards and is_player_column(name))
 
     return Request("log", ["episode", "step", "state", *actions], optional=optional, columns=columns)
@@ -109,25 +126,31 @@ class _Entries(NamedTuple):
     next_states: Array
     rewards: Float[Array, "n players"]
     """No columns, unless the rewards are read."""
+    commitments: Float[Array, "n commitment"]
+    """No columns, unless the log gives them."""
 
     def take(self, rows: Int[Array, "k"]) -> "_Entries":
         return _Entries(*(part[rows] for part in self))
 
 
-def _entries(table: Table, names: Names, rewards: bool) -> _Entries:
+def _entries(table: Table, rules: LogRules, rewards: bool) -> _Entries:
+    names = rules.names
     ended = ends_game(table)
-    states = states_in(table, "state", names.states)
-    has_next = has_next_state(table, names.states, ended)
+    states = states_in(table, "state", names)
+    has_next = has_next_state(table, names, ended)
     next_states = np.zeros_like(states)
     if has_next.any():
-        next_states = states_in(table, "next_state", names.states, skip=~has_next)
+        next_states = states_in(table, "next_state", names, skip=~has_next)
     if next_states.shape != states.shape:
         raise table["next_state"].error(
             has_next.argmax(), "it has another shape than the states. Make them agree."
         )
     actions = actions_in(table, names)
     observed = rewards_in(table, player_columns(names, "reward")) if rewards else np.zeros((len(table), 0))
-    return _Entries(states, actions, ended, has_next, next_states, observed)
+    commitments = commitments_in(table, names.actions[0 if rules.resources is None else 1], rules.resources)
+    if commitments is None:
+        commitments = np.zeros((len(table), 0))
+    return _Entries(states, actions, ended, has_next, next_states, observed, commitments)
 
 
 def _check_available(table: Table, timeline: Timeline, entries: _Entries, rules: LogRules) -> None:
@@ -176,8 +199,8 @@ def _link(table: Table, timeline: Timeline, entries: _Entries) -> tuple[Array, I
 
 def logged_steps(table: Table, rules: LogRules, *, rewards: bool = False) -> LoggedSteps:
     """Read the cells, put the rows in order, check them, and link each to the next."""
-    entries = _entries(table, rules.names, rewards)
-    timeline = timeline_of(table, entries, horizon=rules.horizon, first_step=rules.first_step)
+    entries = _entries(table, rules, rewards)
+    timeline = timeline_of(table, entries, horizon=None, first_step=rules.first_step)
     entries = entries.take(timeline.rows)
 
     _check_available(table, timeline, entries, rules)
@@ -196,16 +219,19 @@ def logged_steps(table: Table, rules: LogRules, *, rewards: bool = False) -> Log
         next_states=next_states,
         fate=fate,
         rewards=entries.rewards if rewards else None,
+        commitments=entries.commitments if entries.commitments.size else None,
     )
 
 
 def read_steps(source: TableSource | ParquetFiles, rules: LogRules, columns: Renaming) -> LoggedSteps:
     """A log of a known game. Its table is freed on return, before any padding takes more memory."""
-    request = log_request(player_columns(rules.names, "action"), columns)
+    request = log_request(player_columns(rules.names, "action"), with_state_columns(columns, rules.names))
     return logged_steps(Table(source, request), rules)
 
 
-def read_log(source: TableSource, game: Game, *, columns: Mapping[str, str] | None = None) -> Dataset:
+def read_log(
+    source: TableSource, game: Game, *, columns: Mapping[str, str | Sequence[str]] | None = None
+) -> Dataset:
     """Read a log table of a game that you already have.
 
     Args:

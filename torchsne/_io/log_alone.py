@@ -8,10 +8,10 @@ from torchsne._io.labels import in_natural_order, label, snake
 from torchsne._io.log import LogRules, logged_steps
 from torchsne._io.notices import notify, report_lookalikes
 from torchsne._io.players import players_in
-from torchsne._io.states import states_seen
+from torchsne._io.states import with_seen_states
 from torchsne._io.table import Table
 from torchsne._logs.dataset import Dataset
-from torchsne._logs.estimates import estimated_from
+from torchsne._logs.estimates import Averaging, estimated_from
 from torchsne.games._names import Names
 from torchsne.games._tabular import TabularGame
 
@@ -44,11 +44,11 @@ def _actions(
 
 
 def game_from_log(
-    table: Table, actions: Mapping[str, Sequence[str]], stationary: bool
+    table: Table, actions: Mapping[str, Sequence[str]], averaging: Averaging
 ) -> tuple[TabularGame, Dataset]:
     """The game whose rewards are the log's averages, and the log."""
     players = players_in(table)
-    names = Names(states_seen(table, ends_game(table)), players, _actions(table, players, actions))
+    names = with_seen_states(Names((), players, _actions(table, players, actions)), table, ends_game(table))
     report_lookalikes(table.name, names)
     data = logged_steps(table, LogRules(names), rewards=True).dataset()
-    return estimated_from(data, names, stationary), data
+    return estimated_from(data, names, averaging), data

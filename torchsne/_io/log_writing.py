@@ -1,5 +1,7 @@
 """Writing a log."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -8,12 +10,13 @@ from jaxtyping import Bool
 
 from torchsne._arrays import Array
 from torchsne._errors import InputError
+from torchsne._io.policy_table import commitment_labels
 from torchsne._io.request import player_columns
 from torchsne._io.states import has_end_state
 from torchsne._io.writing import check_suffix, write_frame
 from torchsne._logs.dataset import Dataset, check_fit
 from torchsne._storage import Location
-from torchsne.games._base import Game, names_for
+from torchsne.games._base import Game, layout_for, names_for
 from torchsne.games._names import Names
 
 
@@ -27,6 +30,7 @@ def _stopped_at(data: Dataset, end_state: int) -> Dataset:
         data.states,
         data.actions,
         rewards=data.rewards,
+        commitments=data.commitments,
         lengths=torch.where(ends, in_end_state.int().argmax(1) + 1, data.lengths),
         terminal=data.terminal | ends,
         followed=data.followed,
@@ -44,7 +48,7 @@ def _state_column(states: Array, blank: Bool[Array, "n"], names: Names) -> pd.ap
     return pd.arrays.ArrowExtensionArray(lists.take(rows))
 
 
-def _log_frame(data: Dataset, names: Names) -> pd.DataFrame:
+def _log_frame(data: Dataset, names: Names, committed: Sequence[str]) -> pd.DataFrame:
     lengths = data.lengths.numpy()
     states = data.states.numpy()
     episode, step = np.nonzero(np.arange(data.horizon) < lengths[:, None])
@@ -63,16 +67,21 @@ def _log_frame(data: Dataset, names: Names) -> pd.DataFrame:
         columns["terminal"] = is_last & data.terminal.numpy()[episode]
     if data.rewards is not None:
         columns.update(zip(player_columns(names, "reward"), data.rewards.numpy()[episode, step].T))
+    if data.commitments is not None:
+        headers = [f"commitment_{action}" for action in committed]
+        columns.update(zip(headers, data.commitments.numpy()[episode, step].T))
     return pd.DataFrame(columns)
 
 
-def write_log(data: Dataset, game: Game, path: Location) -> None:
+def write_log(data: Dataset, game: Game, path: Location, *, commitments: bool | None = None) -> None:
     """Write a dataset as a log table with the game's labels, for `read_log`, `read_tables` or `Shards`.
 
     Args:
         data: The episodes. Their rewards are written too, if they have any.
         game: The game that they come from.
         path: Its suffix picks the format: .csv, .tsv, .parquet or .xlsx. Vector states need .parquet.
+        commitments: Also write the commitments that the followers faced, if the data has them, as a column
+            `commitment_<action>` for each action or target. Default: only in a security game.
 
     Raises:
         InputError: The game cannot have produced the data, the format cannot hold it, or writing would erase
@@ -94,4 +103,7 @@ def write_log(data: Dataset, game: Game, path: Location) -> None:
         )
     if has_end_state(names.states):
         data = _stopped_at(data, len(names.states) - 1)
-    write_frame(_log_frame(data, names), path)
+    layout = layout_for(game)
+    if commitments is None:
+        commitments = layout.resources is not None
+    write_frame(_log_frame(data, names, commitment_labels(names, layout) if commitments else ()), path)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from torchsne._arrays import SUM_TOLERANCE, Array
 from torchsne._io.column import Column
@@ -99,15 +99,27 @@ def _check_one_currency(column: Column, codes: Int[Array, "n"], numerals: list[N
     )
 
 
-def rewards_in(table: Table, names: list[str]) -> Float[Array, "n players"]:
-    """These reward columns, side by side."""
-    columns = [table[name] for name in names]
+def numbers_in(
+    table: Table, columns: list[Column], skip: Bool[Array, "n"] | None = None
+) -> Float[Array, "n k"]:
+    """These columns, side by side; zeros where skipped."""
+    columns = [column.without(skip) for column in columns]
     notation = _notation(table, columns)
-    return np.stack([_read(column, notation)[0] for column in columns], 1)
+    values = np.zeros((len(table), len(columns)))
+    for place, column in enumerate(columns):
+        values[slice(None) if skip is None else ~skip, place] = _read(column, notation)[0]
+    return values
 
 
-def probabilities_in(table: Table) -> Probabilities:
-    column = table["probability"]
+def rewards_in(table: Table, names: list[str]) -> Float[Array, "n players"]:
+    return numbers_in(table, [table[name] for name in names])
+
+
+def probabilities_in(
+    table: Table, name: str = "probability", *, skip: Bool[Array, "n"] | None = None
+) -> Probabilities:
+    """Of the rows that are not skipped."""
+    column = table[name].without(skip)
     notation = _notation(table, [column])._replace(probabilities=True)
     values, written_places = _read(column, notation)
     wrong = (values < 0) | (values > 1 + SUM_TOLERANCE)

@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -17,7 +17,7 @@ from torchsne._io.formats.packed import Content
 from torchsne._io.formats.parquet import ParquetFiles, files_in, header_of, opened, partition_of
 from torchsne._io.log import LogRules, read_steps
 from torchsne._io.quantities import steps_in
-from torchsne._io.request import Renaming, Request, is_player_column
+from torchsne._io.request import Renaming, Request, is_player_column, whole_of
 from torchsne._io.table import Table
 from torchsne._logs.rows import Parts, Rows, Source
 from torchsne._runs.workers import Pool, on_ray
@@ -85,7 +85,7 @@ def _footer_steps(footer: pq.FileMetaData, column: str) -> list[int]:
 
 
 def _varies_within_episodes(name: str) -> bool:
-    return name in ("step", "state") or is_player_column(name) or is_end_flag(name)
+    return whole_of(name) in ("step", "state") or is_player_column(name) or is_end_flag(name)
 
 
 def _outline(folder: Path, path: Path, request: Request) -> _Outline | None:
@@ -104,7 +104,7 @@ def _outline(folder: Path, path: Path, request: Request) -> _Outline | None:
         key for key, name in zip(partition, request.names(partition)) if _varies_within_episodes(name)
     ]
     shard: tuple[str, ...] = (str(path),)
-    if scattering and "next_state" not in request.names(header):
+    if scattering and "next_state" not in map(whole_of, request.names(header)):
         shard = tuple(f"{key}={value}" for key, value in partition.items() if key not in scattering)
     return _Outline(path, int(np.min(steps)), int(np.max(steps)), shard)
 
@@ -142,7 +142,7 @@ class Shards(Source):
         self,
         folder: Location,
         *,
-        columns: Mapping[str, str] | None = None,
+        columns: Mapping[str, str | Sequence[str]] | None = None,
         ray: bool = False,
         ray_address: str | None = None,
     ) -> None:

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from torchsne._arrays import Array, Data, as_array
 from torchsne._equilibrium.stages import layout_of
 from torchsne._errors import InputError, check_count, suggest
+from torchsne._horizon import Horizon, checked_discount, horizon_of
 from torchsne._io.formats.detect import TableSource
 from torchsne._io.labels import Vocabulary, label
 from torchsne._io.log import LogRules, log_request, read_steps
@@ -22,6 +23,8 @@ from torchsne._io.shards import Shards
 from torchsne._io.table import Table
 from torchsne._io.transitions import read_transitions
 from torchsne._logs.dataset import Dataset
+from torchsne._logs.estimates import Averaging
+from torchsne._logs.starts import logged_start
 from torchsne.games._tabular import TabularGame
 
 _MANY_EPISODES = 20
@@ -65,10 +68,10 @@ def _stated_start(initial: str | Mapping[str, float], states: Sequence[str]) -> 
     return start / sums.total
 
 
-def _read_dataset(log: TableSource, payoffs: PayoffsTable, horizon: int | None, columns: Renaming) -> Dataset:
-    steps = read_steps(log, LogRules(payoffs.names, horizon, payoffs.available), columns)
+def _read_dataset(log: TableSource, payoffs: PayoffsTable, columns: Renaming, sets_horizon: bool) -> Dataset:
+    steps = read_steps(log, LogRules(payoffs.names, None, payoffs.available), columns)
     data = steps.dataset()
-    if horizon is None and len(data) >= _MANY_EPISODES and (data.lengths == data.horizon).sum() == 1:
+    if sets_horizon and len(data) >= _MANY_EPISODES and (data.lengths == data.horizon).sum() == 1:
         notify(
             f"Only one of the {len(data):,} episodes in {steps.name} has {data.horizon} steps, and it sets "
             "the horizon. Check it, or confirm with --horizon (horizon=)."
@@ -76,8 +79,8 @@ def _read_dataset(log: TableSource, payoffs: PayoffsTable, horizon: int | None, 
     return data
 
 
-def _game(
-    payoffs: PayoffsTable, transitions: Data | None, start: Float[Array, "S"] | None, horizon: int
+def game_of(
+    payoffs: PayoffsTable, transitions: Data | None, start: Float[Array, "S"] | None, horizon: Horizon
 ) -> TabularGame:
     """Without `start`, the game's first states are those of its shards."""
     names = payoffs.names
@@ -86,15 +89,18 @@ def _game(
         layout = layout_of(tuple(map(len, names.actions)))
         masks = layout.split(payoffs.available if payoffs.has_steps else payoffs.available[0])
     game = TabularGame(
-        payoffs.rewards,
+        payoffs.rewards[0] if horizon.unending else payoffs.rewards,
         transitions,
         np.full(len(names.states), 1 / len(names.states)) if start is None else start,
-        horizon=None if payoffs.has_steps else horizon,
+        horizon=None if payoffs.has_steps else horizon.public,
+        discount=None if horizon.discount == 1 else horizon.discount,
+        types=payoffs.shares,
         available=masks,
         state_names=names.states,
         action_names=names.actions,
         player_names=names.players,
     )
+    game.names = names
     game._starts_as_logged = start is None
     return game
 
@@ -105,10 +111,11 @@ def read_tables(
     *,
     transitions: TableSource | None = None,
     horizon: int | None = None,
+    discount: float | None = None,
     initial: str | Mapping[str, float] | None = None,
     actions: Mapping[str, Sequence[str]] | None = None,
     stationary: bool = False,
-    columns: Mapping[str, str] | None = None,
+    columns: Mapping[str, str | Sequence[str]] | None = None,
     decimal: Literal[".", ","] | None = None,
 ) -> Tables:
     """Read a game, and a log if there is one, from tables.
@@ -118,13 +125,15 @@ def read_tables(
 
     Args:
         payoffs: Says which states and actions exist. Without it, the log's reward columns are averaged.
-        log: Gives the horizon and the first state's distribution.
+        log: Gives the first state's distribution, and the horizon if nothing else does.
         transitions: Makes the game playable, and its values exact.
-        horizon: The number of steps, if no table gives it.
+        horizon: The number of steps, if no table gives it. Longer episodes start over after so many steps.
+        discount: What each step counts for beside the one before. The game is then unending, unless
+            `horizon` is given or the payoffs or transitions have a `step` column.
         initial: The first state, or states with their probabilities, if there is no log to give them.
         actions: Without payoffs: each player's actions. A warning says which were inferred in their place.
         stationary: Without payoffs: the rewards are the same at every step, so pool them.
-        columns: From standard column names to the tables' own.
+        columns: From standard column names to the tables' own. `state` and `next_state` may be lists.
         decimal: The decimal mark, if the numbers leave it open.
 
     Returns:
@@ -147,47 +156,48 @@ def read_tables(
         >>> game.names.actions
         (('down', 'up'), ('left', 'right'))
     """
+    horizon = None if horizon is None else check_count(horizon, "horizon")
+    discount = None if discount is None else checked_discount(discount)
     if payoffs is None:
-        extras = (transitions, horizon, initial)
-        if log is None or isinstance(log, Shards) or any(extra is not None for extra in extras):
+        if log is None or isinstance(log, Shards) or transitions is not None or initial is not None:
             raise InputError(
-                "Give a payoffs table. Only a single log with reward columns, and nothing else, can do "
-                "without."
+                "Give a payoffs table. Only a single log with reward columns, and no transitions or initial, "
+                "can do without."
             )
         table = Table(log, log_request(["leader_action"], columns, rewards=True), decimal)
-        return Tables(*game_from_log(table, actions or {}, stationary))
+        return Tables(*game_from_log(table, actions or {}, Averaging(stationary, horizon, discount)))
     if actions:
         raise InputError("The payoffs table says which actions exist, so leave out actions.")
 
     grid = read_payoffs(payoffs, columns, decimal)
     one_state = len(grid.names.states) == 1
-    stated = {
-        "horizon": None if horizon is None else check_count(horizon, "horizon"),
-        grid.name: len(grid.rewards) if grid.has_steps else None,
-    }
+    stated = {"horizon": horizon, grid.name: len(grid.rewards) if grid.has_steps else None}
     matrix = None
     if transitions is not None:
         grid, matrix, stated["the transitions table"] = read_transitions(transitions, grid, columns, decimal)
     horizon = _agreed_horizon(stated)
+    is_open = horizon is None and discount is None
+    span = None if is_open else horizon_of(horizon, discount)
     states = grid.names.states
     start = None if initial is None else _stated_start(initial, states)
 
     data: Dataset | Shards | None = None
     if log is not None:
-        data = log if isinstance(log, Shards) else _read_dataset(log, grid, horizon, columns)
-        horizon = horizon or data.horizon
-    if start is None and isinstance(data, Dataset):
-        start = np.bincount(data.states[:, 0].numpy(), minlength=len(states)) / len(data)
+        data = log if isinstance(log, Shards) else _read_dataset(log, grid, columns, sets_horizon=is_open)
+        span = span or horizon_of(data.horizon, None)
+    if start is None and span is not None and isinstance(data, Dataset):
+        start = logged_start(data, len(states), span)
 
     if one_state:  # It is the first state, and there is nowhere else to go.
-        horizon = horizon or 1
+        span = span or horizon_of(1, None)
         start = np.eye(len(states))[0]
         if matrix is None and log is None:
             matrix = np.ones((1,) * (2 + len(grid.names.players)))
     starts_as_logged = isinstance(data, Shards) and matrix is None
-    if horizon is None or (start is None and not starts_as_logged):
+    if span is None or (start is None and not starts_as_logged):
         raise InputError(
             f"{grid.name} has several states, and no table gives the number of steps and the first state. "
-            "Add a log, or give --horizon and --initial (horizon= and initial= in Python)."
+            "Add a log, or give --horizon and --initial (horizon= and initial= in Python). For an unending "
+            "game, give --discount in place of --horizon."
         )
-    return Tables(_game(grid, matrix, start, horizon), data)
+    return Tables(game_of(grid, matrix, start, span), data)

@@ -15,7 +15,7 @@ from torchsne._io.endings import ends_game, is_end_flag
 from torchsne._io.formats.detect import TableSource
 from torchsne._io.payoffs import PayoffsTable
 from torchsne._io.quantities import Probabilities, probabilities_in
-from torchsne._io.request import Renaming, Request, player_columns
+from torchsne._io.request import Renaming, Request, player_columns, with_state_columns
 from torchsne._io.rounding import report_rescaling, sums_of
 from torchsne._io.states import END_STATE, states_in
 from torchsne._io.table import Table
@@ -93,7 +93,7 @@ def _resting_places(cases: Cases, payoffs: PayoffsTable, ended: Bool[Array, "n"]
     states = payoffs.names.states
     if not cases.table["next_state"].where(set(states).__contains__)[ended].all():
         return None
-    targets = states_in(cases.table, "next_state", states, of="the payoffs")
+    targets = states_in(cases.table, "next_state", payoffs.names, of="the payoffs")
     sources = cases.flat // cases.layout.cells % len(states)
     at_rest = np.array([not rewards.any() for rewards in payoffs.rewards.swapaxes(0, 1)])
     at_rest[sources[sources != targets]] = False
@@ -140,7 +140,7 @@ def read_transitions(
         "transitions",
         ["state", *player_columns(payoffs.names, "action"), "next_state", "probability"],
         optional=lambda name: name == "step" or is_end_flag(name),
-        columns=columns,
+        columns=with_state_columns(columns, payoffs.names),
     )
     table = Table(source, request, decimal)
     cases = cases_in(table, payoffs.names)
@@ -153,7 +153,7 @@ def read_transitions(
         matrix = scipy.sparse.csr_array((chances, (cases.flat, targets)), (cases.size, len(states)))
         return TransitionsTable(payoffs, matrix, num_steps)
 
-    targets = states_in(table, "next_state", states, of="the payoffs", skip=ended)
+    targets = states_in(table, "next_state", payoffs.names, of="the payoffs", skip=ended)
     targets[ended] = len(states)
     chances = _chances(cases, targets, _needed(cases, payoffs))
     return TransitionsTable(

@@ -25,7 +25,7 @@ from torchsne._logs.rows import (
 )
 from torchsne.games._base import Game, layout_for
 
-_PART_ROWS = 2**19
+PART_ROWS = 2**19
 
 
 def _per_episode(data: Data | None, name: str, episodes: int, default: int, size: int) -> Int[Tensor, "K"]:
@@ -169,7 +169,7 @@ class Dataset(Source):
         """Read what `save` wrote."""
         return cls(**_storage.load(path, "dataset"))
 
-    def _rows(self, limit: int = 2**62) -> Iterator[Rows]:
+    def _rows(self, limit: int = 2**62, *, rewards: bool = False) -> Iterator[Rows]:
         """The logged steps in the order of the episodes, in parts of at most `limit` rows."""
         ends = self.lengths.cumsum(0)
         last_state = self.states.shape[1] - 1
@@ -188,26 +188,39 @@ class Dataset(Source):
                 fate=fate,
                 episodes=episode,
                 commitments=None if self.commitments is None else self.commitments[episode, step],
+                rewards=self.rewards[episode, step] if rewards and self.rewards is not None else None,
             )
 
-    def _check_fit(self, game: Game) -> None:
-        """Refuse states and actions that this game doesn't have."""
-        counts = layout_for(game).num_actions
+    @property
+    def _steps_spanned(self) -> int:
+        return self.horizon
+
+    @property
+    def _state_shape(self) -> tuple[int, ...]:
+        return tuple(self.states.shape[2:])
+
+    def _extent(self) -> tuple[int, tuple[int, ...]]:
+        """The least numbers of states and of each player's actions that the log fits."""
+        states = int(as_indices(self.states, "data.states").max()) + 1
+        return states, tuple((self.actions.amax((0, 1)) + 1).tolist())
+
+    def _check_indices(self, states: int | None, counts: tuple[int, ...]) -> None:
+        """Refuse states and actions beyond these numbers."""
         if self.actions.shape[2] != len(counts):
             raise InputError(
                 f"data has actions for {self.actions.shape[2]} players, but the game has {len(counts)}."
             )
         as_indices(self.actions, "data.actions", counts)
-        if game.num_states is not None:
+        if states is not None:
             if self.states.ndim != 2:
                 raise InputError(
                     f"data.states has shape {tuple(self.states.shape)}. A finite game needs [K, H+1]."
                 )
-            as_indices(self.states, "data.states", game.num_states)
+            as_indices(self.states, "data.states", states)
 
     def _parts(self, game: Game) -> contextlib.nullcontext[Parts]:
         check_fit(self, game)
-        return contextlib.nullcontext(InMemory(lambda: rows_of(self, game, _PART_ROWS)))
+        return contextlib.nullcontext(InMemory(lambda: rows_of(self, game, PART_ROWS)))
 
     def _fingerprint(self) -> str:
         played = self.lengths, self.terminal, self.followed, self.states, self.actions, self.rewards
@@ -218,9 +231,10 @@ def check_fit(data: Dataset, game: Game) -> None:
     """Refuse a log that this game cannot have produced."""
     if not isinstance(data, Dataset):
         raise InputError(f"data is a {type(data).__name__}. Pass a torchsne.Dataset(states, actions).")
-    data._check_fit(game)
+    counts = layout_for(game).num_actions
+    data._check_indices(game.num_states, counts)
     if has_masks(game):
-        for rows in data._rows(_PART_ROWS):
+        for rows in data._rows(PART_ROWS):
             check_available(rows, game)
 
 

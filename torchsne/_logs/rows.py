@@ -36,6 +36,8 @@ class Rows(NamedTuple):
     """What the followers faced, if the log says."""
     starts: Bool[Tensor, "n"] | None = None
     """Which rows show a first state. `counted_by` fills it in."""
+    rewards: Float[Tensor, "n players"] | None = None
+    """As observed, if they were asked for and the log has them."""
 
     def take(self, index: Tensor | slice) -> "Rows":
         return Rows(*(None if part is None else part[index] for part in self))  # type: ignore[arg-type]

@@ -23,6 +23,12 @@ class Names:
     states: tuple[str, ...]
     players: tuple[str, ...]
     actions: tuple[tuple[str, ...], ...]
+    types: tuple[str, ...] = dataclasses.field(default=(), repr=False)
+    """The follower's types, if a table named them."""
+    state_columns: tuple[str, ...] = dataclasses.field(default=(), repr=False)
+    """The columns that make up a state, if there are several."""
+    state_parts: tuple[tuple[str, ...], ...] = dataclasses.field(default=(), repr=False)
+    """Each state's labels in those columns. The end state has none."""
 
     @classmethod
     def of(
