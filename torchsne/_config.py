@@ -13,6 +13,7 @@ from typing import Any, Literal, Self
 from torchsne._errors import InputError, suggest
 
 Ties = Literal["optimistic", "pessimistic"]
+DateOrder = Literal["day-first", "month-first", "year-first"]
 Sees = Literal["commitment", "action"]
 BonusName = Literal["bernstein", "span", "paper", "random"]
 """Each is a file in `_bonuses`."""

@@ -37,8 +37,12 @@ class GameSource(TableOptions):
     """With --payoffs: a table of state, leader_action, follower_action, next_state, probability."""
     log: Path | None = None
     """A table of episode, step, state, leader_action, follower_action; a folder of shards; or a .pt file."""
+    dates: _config.DateOrder | None = None
+    """The order within the log's dates, if they leave it open, as 01/02/2024 does."""
+    timezone: str | None = None
+    """Where the log's local times were kept, such as Europe/London. It tells a clock change from a gap."""
     horizon: int | None = None
-    """The number of steps, if the game or the tables don't give it."""
+    """The number of steps, if the game or the tables don't give it. Longer episodes start over after it."""
     discount: float | None = None
     """What each step counts for beside the one before. With no horizon, the game is unending."""
     initial: tuple[str, ...] = ()

@@ -84,7 +84,7 @@ def _declared_actions(flags: cli.GameSource) -> dict[str, list[str]]:
 
 def _log_options(flags: cli.GameSource) -> dict[str, Any]:
     """What every reader of a log takes."""
-    return {"columns": pairs(flags.columns, "--columns")}
+    return {"columns": pairs(flags.columns, "--columns"), "dates": flags.dates, "timezone": flags.timezone}
 
 
 def _stored_log(flags: cli.GameSource) -> Dataset | Shards | None:

@@ -13,7 +13,8 @@ from torchsne._explore.explorer import Explorer, check_budget, least_episodes
 from torchsne._learn.finite_agent import FiniteAgent
 from torchsne._learn.opponents import Opponents
 from torchsne._learn.setup import checked_features
-from torchsne._logs.estimates import EstimatedGame, Samples
+from torchsne._logs.estimates import EstimatedGame
+from torchsne._logs.samples import Samples
 from torchsne._play.rollouts import seeded
 from torchsne._runs.events import Events
 from torchsne._runs.loop import Progress

@@ -10,12 +10,11 @@ from torchsne._errors import InputError, check_count
 from torchsne._explore.explorer import Explorer
 from torchsne._interop.driver import DrivenGame, Driver, View
 from torchsne._io.notices import notify
-from torchsne._io.states import END_STATE
 from torchsne._logs.estimates import EstimatedGame
 from torchsne._logs.samples import Samples
 from torchsne._play.rollouts import seeded
 from torchsne._runs.loop import drive
-from torchsne.games._names import Names
+from torchsne.games._names import END_STATE, Names
 
 _ENDED = 0
 _UNSURVEYED = 1

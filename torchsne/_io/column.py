@@ -8,11 +8,13 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 from jaxtyping import Bool, Int
 
 from torchsne._arrays import Array
 from torchsne._errors import InputError, suggest
 from torchsne._io.labels import (
+    SPACES,
     Vocabulary,
     in_natural_order,
     label,
@@ -93,6 +95,19 @@ class Column:
         """Whether the format stores its cells as numbers, times or lists, and not as text."""
         return self.cells.dtype.kind in "biufM" or self.is_nested
 
+    @property
+    def is_bulk_text(self) -> bool:
+        """Whether the cells are Arrow's text, which is searched without making a Python string of each."""
+        dtype = self.cells.dtype
+        return (isinstance(dtype, pd.ArrowDtype) and dtype.type is str) or isinstance(dtype, pd.StringDtype)
+
+    def equals(self, text: str) -> Bool[Array, "n"]:
+        """The rows that have this label."""
+        if not self.is_bulk_text:
+            return self.where(text.__eq__)
+        trimmed = pc.utf8_trim(pa.array(self.cells), SPACES + "\xa0").fill_null("")
+        return np.array(pc.equal(trimmed, text))
+
     def distinct(self) -> Distinct:
         if isinstance(self.cells.dtype, pd.CategoricalDtype):
             codes = self.cells.cat.codes.to_numpy()
@@ -125,7 +140,7 @@ class Column:
     def blank(self) -> Bool[Array, "n"]:
         if self.is_typed:
             return self.cells.isna().to_numpy()
-        return self.where(lambda text: not text)
+        return self.equals("")
 
     def check_filled(self, skip: Bool[Array, "n"] | None = None) -> None:
         blank = self.blank if skip is None else self.blank & ~skip

@@ -73,3 +73,10 @@ def ends_game(table: Table) -> Bool[Array, "n"]:
             "off, as at a time limit, add a truncated column or remove it."
         )
     return ended
+
+
+def stops_episode(table: Table, ended: Bool[Array, "n"]) -> Bool[Array, "n"]:
+    """In a log with no episode column, the rows after which another episode starts."""
+    if "episode" in table:
+        return ended
+    return np.any([ended, *(column.flags() for column in _flag_columns(table, _TRUNCATED))], 0)

@@ -56,7 +56,7 @@ def _repeats_header(columns: Mapping[str, Column]) -> Bool[Array, "n"]:
     for column in reversed(list(columns.values())):
         if column.is_typed or not repeats.any():
             return np.zeros_like(repeats)
-        repeats &= column.where(column.header.__eq__)
+        repeats &= column.equals(column.header)
     return repeats
 
 

@@ -46,6 +46,10 @@ class JointColumn(Column):
             labels.append(joint_label(texts) if any(texts) else "")
         return pd.Series(pd.Categorical(labels).take(codes), self.parts[0].cells.index)
 
+    @property
+    def is_typed(self) -> bool:
+        return False
+
     @functools.cached_property
     def blank(self) -> Bool[Array, "n"]:
         return np.all([part.blank for part in self.parts], 0)

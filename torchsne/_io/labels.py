@@ -12,7 +12,7 @@ import numpy as np
 UNCALCULATED = "#UNCALCULATED!"
 """Stands in for a workbook's formula that was saved without its value."""
 
-_SPACES = " \t\n\ufeff\u200b\u202f\u3000"
+SPACES = " \t\n\ufeff\u200b\u202f\u3000"
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _WHOLE_AS_FLOAT = re.compile(r"(-?[0-9]+)[.,]0{1,2}")  # Three zeros could be a thousand.
 _PLAIN_NUMBER = re.compile(r"[+-]?(0|[1-9][0-9]{0,30})([.,][0-9]{1,30})?([eE][+-]?[0-9]{1,2})?")
@@ -35,7 +35,7 @@ def label(value: Any) -> str:
         value = int(value)
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
         value = value.date()
-    return unicodedata.normalize("NFC", str(value)).replace("\xa0", " ").strip(_SPACES)
+    return unicodedata.normalize("NFC", str(value)).replace("\xa0", " ").strip(SPACES)
 
 
 def snake(header: Any) -> str:

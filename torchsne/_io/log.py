@@ -1,18 +1,19 @@
-"""Reading a log: from a `Table` to `LoggedSteps`, and from those to a `Dataset` or to `Rows`."""
+"""Reading a log: from a `Table` to `LoggedSteps`."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from jaxtyping import Bool, Float, Int
 
-from torchsne._arrays import Array, check_size
+from torchsne._arrays import Array
+from torchsne._config import DateOrder
 from torchsne._equilibrium.stages import layout_of
 from torchsne._io.commitments import commitments_in
-from torchsne._io.endings import ends_game, is_end_flag
+from torchsne._io.endings import ends_game, is_end_flag, stops_episode
 from torchsne._io.formats.detect import TableSource
 from torchsne._io.formats.parquet import ParquetFiles
+from torchsne._io.logged import LoggedSteps
 from torchsne._io.players import actions_in
 from torchsne._io.quantities import rewards_in
 from torchsne._io.request import (
@@ -24,11 +25,11 @@ from torchsne._io.request import (
     with_state_columns,
 )
 from torchsne._io.states import has_next_state, states_in
-from torchsne._io.table import Table
-from torchsne._io.timeline import Timeline, check_no_gaps, timeline_of
+from torchsne._io.table import Table, differing
+from torchsne._io.timeline import Ordering, Timeline, Timing
 from torchsne._logs.dataset import Dataset
-from torchsne._logs.rows import CONTINUES, ENDED, UNSEEN, Rows
-from torchsne.games._base import Game, availability_table, layout_for, names_for
+from torchsne._logs.rows import CONTINUES, ENDED, UNSEEN
+from torchsne.games._base import Game, availability_table, horizon_for, layout_for, names_for
 from torchsne.games._names import Names
 
 
@@ -37,72 +38,17 @@ class LogRules(NamedTuple):
 
     names: Names
     """No state names means that the states are vectors."""
-    horizon: int | None = None
     available: Bool[Array, "steps S T"] | None = None
-    first_step: int | None = None
-    """Given for a shard, whose own least step need not be the log's."""
+    timing: Timing = Timing()
     resources: float | None = None
     """Given if the commitments are coverages."""
 
     @classmethod
-    def of(cls, game: Game) -> "LogRules":
+    def of(cls, game: Game, timing: Timing) -> "LogRules":
         layout = layout_for(game)
         available = availability_table(game) if game.num_states else None
-        return cls(names_for(game), game.horizon, available, resources=layout.resources)
-
-
-def _widened(values: Array) -> Array:
-    """Indices are read as int32 to save memory, and torch indexes with int64."""
-    return values.astype(np.int64) if values.dtype == np.int32 else values
-
-
-class LoggedSteps(NamedTuple):
-    """A log's rows, checked, in the order of their episodes and steps."""
-
-    name: str
-    episodes: Int[Array, "n"]
-    steps: Int[Array, "n"]
-    states: Array
-    actions: Int[Array, "n players"]
-    next_states: Array
-    fate: Int[Array, "n"]
-    rewards: Float[Array, "n players"] | None
-    commitments: Float[Array, "n commitment"] | None
-
-    def rows(self) -> Rows:
-        parts = (self.steps, self.states, self.actions, self.next_states, self.fate, self.episodes)
-        rows = Rows(*(torch.from_numpy(_widened(part)) for part in parts))
-        return rows._replace(
-            commitments=None if self.commitments is None else torch.from_numpy(self.commitments)
-        )
-
-    def _padded(self, values: Array, length: int) -> Array:
-        shape = (self.episodes[-1] + 1, length, *values.shape[1:])
-        padded = np.zeros(shape, _widened(values[:0]).dtype)
-        padded[self.episodes, self.steps] = values
-        return padded
-
-    def dataset(self) -> Dataset:
-        count = int(self.episodes[-1]) + 1
-        horizon = int(self.steps.max()) + 1
-        check_size(
-            count * (horizon + 1) * max(self.states[0].size, self.actions.shape[1]),
-            f"{self.name}, with its episodes padded to {horizon} steps,",
-            "Read it as Parquet shards.",
-        )
-        last = np.flatnonzero(np.diff(self.episodes, append=count))
-        lengths = self.steps[last] + 1
-        states = self._padded(self.states, horizon + 1)
-        states[np.arange(count), lengths] = self.next_states[last]
-        return Dataset(
-            states,
-            self._padded(self.actions, horizon),
-            rewards=None if self.rewards is None else self._padded(self.rewards, horizon),
-            commitments=None if self.commitments is None else self._padded(self.commitments, horizon),
-            lengths=lengths,
-            terminal=self.fate[last] == ENDED,
-            followed=self.fate[last] == CONTINUES,
-        )
+        timing = timing._replace(unending=horizon_for(game).unending)
+        return cls(names_for(game), available, timing, layout.resources)
 
 
 def log_request(actions: Sequence[str], columns: Renaming, *, rewards: bool = False) -> Request:
@@ -111,12 +57,16 @@ def log_request(actions: Sequence[str], columns: Renaming, *, rewards: bool = Fa
     def optional(name: str) -> bool:
         if name.startswith(COMMITMENT):
             return True
-        return name == "next_state" or is_end_flag(name) or (rewards and is_player_column(name))
+        return (
+            name in ("episode", "step", "next_state")
+            or is_end_flag(name)
+            or (rewards and is_player_column(name))
+        )
 
-    return Request("log", ["episode", "step", "state", *actions], optional=optional, columns=columns)
+    return Request("log", ["state", *actions], optional=optional, columns=columns)
 
 
-class _Entries(NamedTuple):
+class Entries(NamedTuple):
     """What each row of a log says, apart from when it happened."""
 
     states: Array
@@ -129,11 +79,11 @@ class _Entries(NamedTuple):
     commitments: Float[Array, "n commitment"]
     """No columns, unless the log gives them."""
 
-    def take(self, rows: Int[Array, "k"]) -> "_Entries":
-        return _Entries(*(part[rows] for part in self))
+    def take(self, rows: Int[Array, "k"]) -> "Entries":
+        return Entries(*(part[rows] for part in self))
 
 
-def _entries(table: Table, rules: LogRules, rewards: bool) -> _Entries:
+def entries_in(table: Table, rules: LogRules, rewards: bool = False) -> Entries:
     names = rules.names
     ended = ends_game(table)
     states = states_in(table, "state", names)
@@ -150,10 +100,10 @@ def _entries(table: Table, rules: LogRules, rewards: bool) -> _Entries:
     commitments = commitments_in(table, names.actions[0 if rules.resources is None else 1], rules.resources)
     if commitments is None:
         commitments = np.zeros((len(table), 0))
-    return _Entries(states, actions, ended, has_next, next_states, observed, commitments)
+    return Entries(states, actions, ended, has_next, next_states, observed, commitments)
 
 
-def _check_available(table: Table, timeline: Timeline, entries: _Entries, rules: LogRules) -> None:
+def _check_available(table: Table, timeline: Timeline, entries: Entries, rules: LogRules) -> None:
     if rules.available is None or not rules.names.states:
         return
     layout = layout_of(tuple(map(len, rules.names.actions)))
@@ -170,8 +120,8 @@ def _check_available(table: Table, timeline: Timeline, entries: _Entries, rules:
             )
 
 
-def _link(table: Table, timeline: Timeline, entries: _Entries) -> tuple[Array, Int[Array, "n"]]:
-    """Each row's next state and fate, from what it says itself and from the row after it."""
+def _link(table: Table, timeline: Timeline, entries: Entries, states_after: Array) -> Int[Array, "n"]:
+    """Each row's fate, from what it says itself and from the row after it. Fills in the next states."""
     ends_early = entries.ended & ~timeline.is_last
     if ends_early.any():
         raise table.error(
@@ -179,70 +129,78 @@ def _link(table: Table, timeline: Timeline, entries: _Entries) -> tuple[Array, I
             "its terminal flag ends the episode, which yet has later steps. Correct one or the other.",
         )
     joined = timeline.is_joined
-    states_after = np.roll(entries.states, -1, 0)
-    differs = (entries.next_states != states_after).reshape(len(joined), -1).any(1)
-    broken = joined & entries.has_next & differs
-    if broken.any():
-        fault = broken.argmax()
+    differs = (entries.next_states != states_after).any(tuple(range(1, states_after.ndim)))
+    broken = np.flatnonzero(joined & entries.has_next & differs)
+    if len(broken):
+        fault = broken[0]
+        following = fault + np.flatnonzero(timeline.steps[fault : fault + 2] == timeline.steps[fault] + 1)
+        place = f"row {table.number_of(timeline.rows[following[0]])}" if len(following) else "another shard"
         raise table["next_state"].error(
-            timeline.rows[fault],
-            f"it is not the state of the next step, in row {table.number_of(timeline.rows[fault + 1])}. "
-            "Correct one of them.",
+            timeline.rows[fault], f"it is not the state of the next step, in {place}. Correct one of them."
         )
-    next_states = entries.next_states
-    next_states[joined] = states_after[joined]
+    entries.next_states[joined] = states_after[joined]
     fate = np.full(len(joined), UNSEEN, np.int32)
     fate[joined | entries.has_next] = CONTINUES
     fate[entries.ended] = ENDED
-    return next_states, fate
+    return fate
+
+
+def linked(table: Table, rules: LogRules, timeline: Timeline, entries: Entries, after: Array) -> LoggedSteps:
+    """Check entries that are in the timeline's order. `after` has the state of each one's next step."""
+    _check_available(table, timeline, entries, rules)
+    fate = _link(table, timeline, entries, after)
+    return LoggedSteps(
+        name=table.name,
+        timeline=timeline,
+        states=entries.states,
+        actions=entries.actions,
+        next_states=entries.next_states,
+        fate=fate,
+        rewards=entries.rewards if entries.rewards.shape[1] else None,
+        commitments=entries.commitments if entries.commitments.shape[1] else None,
+    )
 
 
 def logged_steps(table: Table, rules: LogRules, *, rewards: bool = False) -> LoggedSteps:
     """Read the cells, put the rows in order, check them, and link each to the next."""
-    entries = _entries(table, rules, rewards)
-    timeline = timeline_of(table, entries, horizon=None, first_step=rules.first_step)
-    entries = entries.take(timeline.rows)
+    entries = entries_in(table, rules, rewards)
+    ordering = Ordering(table, rules.timing, stops_episode(table, entries.ended))
+    earlier, later, what, hint = ordering.repeats
+    table.check_agreement(earlier, later, differing(entries, earlier, later), what, hint)
+    ordering.repeats.report(table.name)
+    ordering.check_gaps()
+    entries = entries.take(ordering.timeline.rows)
+    return linked(table, rules, ordering.timeline, entries, np.roll(entries.states, -1, 0))
 
-    _check_available(table, timeline, entries, rules)
-    if rules.first_step is None:
-        check_no_gaps(table, timeline)
-    elif "next_state" not in table:  # With it, a shard's episodes may be pieces.
-        check_no_gaps(table, timeline, " Keep each episode in one shard, or add a next_state column.")
 
-    next_states, fate = _link(table, timeline, entries)
-    return LoggedSteps(
-        name=table.name,
-        episodes=timeline.episodes,
-        steps=timeline.steps,
-        states=entries.states,
-        actions=entries.actions,
-        next_states=next_states,
-        fate=fate,
-        rewards=entries.rewards if rewards else None,
-        commitments=entries.commitments if entries.commitments.size else None,
+def log_table(
+    source: TableSource | ParquetFiles, names: Names, columns: Renaming, decimal: str | None = None
+) -> Table:
+    return Table(
+        source, log_request(player_columns(names, "action"), with_state_columns(columns, names)), decimal
     )
 
 
-def read_steps(source: TableSource | ParquetFiles, rules: LogRules, columns: Renaming) -> LoggedSteps:
-    """A log of a known game. Its table is freed on return, before any padding takes more memory."""
-    request = log_request(player_columns(rules.names, "action"), with_state_columns(columns, rules.names))
-    return logged_steps(Table(source, request), rules)
-
-
 def read_log(
-    source: TableSource, game: Game, *, columns: Mapping[str, str | Sequence[str]] | None = None
+    source: TableSource,
+    game: Game,
+    *,
+    columns: Mapping[str, str | Sequence[str]] | None = None,
+    dates: DateOrder | None = None,
+    timezone: str | None = None,
 ) -> Dataset:
     """Read a log table of a game that you already have.
 
     Args:
         source: A CSV, TSV, Parquet or xlsx file, which may be compressed, a folder of Parquet files, or a
-            DataFrame. It has the columns `episode`, `step`, `state` and each player's action, and may have
-            `next_state`, `terminal` and `truncated`. Reward columns are not read.
-        game: Gives the labels, the horizon and the actions that each state offers.
-        columns: From standard column names to the table's own.
+            DataFrame. It has the columns `state` and each player's action, and may have `episode`, `step`,
+            `next_state`, `terminal`, `truncated` and `commitment_<action>`. Reward columns are not read.
+        game: Gives the labels and the actions that each state offers. Episodes may outlast its horizon.
+        columns, dates, timezone: As for `read_tables`.
 
     Returns:
         A `Dataset` of K episodes, in the order of their ids: states `[K, H+1, ...]`, actions `[K, H, 1+N]`.
+        What follows a gap is an episode of its own.
 
     Raises:
         InputError: The table cannot be read, or the game cannot have produced it. It names the row.
@@ -254,4 +212,5 @@ def read_log(
         >>> torchsne.read_log(pd.DataFrame(log), game)
         Dataset(episodes=1, horizon=2, steps=2)
     """
-    return read_steps(source, LogRules.of(game), columns).dataset()
+    rules = LogRules.of(game, Timing.checked(dates, timezone))
+    return logged_steps(log_table(source, rules.names, columns), rules).dataset()

@@ -10,6 +10,7 @@ from torchsne._io.notices import notify, report_lookalikes
 from torchsne._io.players import players_in
 from torchsne._io.states import with_seen_states
 from torchsne._io.table import Table
+from torchsne._io.timeline import Timing
 from torchsne._logs.dataset import Dataset
 from torchsne._logs.estimates import Averaging, estimated_from
 from torchsne.games._names import Names
@@ -44,11 +45,11 @@ def _actions(
 
 
 def game_from_log(
-    table: Table, actions: Mapping[str, Sequence[str]], averaging: Averaging
+    table: Table, actions: Mapping[str, Sequence[str]], averaging: Averaging, timing: Timing
 ) -> tuple[TabularGame, Dataset]:
     """The game whose rewards are the log's averages, and the log."""
     players = players_in(table)
     names = with_seen_states(Names((), players, _actions(table, players, actions)), table, ends_game(table))
     report_lookalikes(table.name, names)
-    data = logged_steps(table, LogRules(names), rewards=True).dataset()
+    data = logged_steps(table, LogRules(names, timing=timing), rewards=True).dataset()
     return estimated_from(data, names, averaging), data

@@ -1,6 +1,7 @@
 """Writing a log."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,31 +11,22 @@ from jaxtyping import Bool
 
 from torchsne._arrays import Array
 from torchsne._errors import InputError
+from torchsne._io.labels import snake
 from torchsne._io.policy_table import commitment_labels
 from torchsne._io.request import player_columns
-from torchsne._io.states import has_end_state
+from torchsne._io.states import state_columns
 from torchsne._io.writing import check_suffix, write_frame
 from torchsne._logs.dataset import Dataset, check_fit
+from torchsne._logs.rows import CONTINUES, ENDED, Rows
 from torchsne._storage import Location
 from torchsne.games._base import Game, layout_for, names_for
-from torchsne.games._names import Names
+from torchsne.games._names import Names, has_end_state
 
 
-def _stopped_at(data: Dataset, end_state: int) -> Dataset:
-    """The episodes up to where they enter this state, marked as terminal there."""
-    in_end_state = data.states[:, 1:] == end_state
-    if not in_end_state.any():
-        return data
-    ends = in_end_state.any(1)
-    return Dataset(
-        data.states,
-        data.actions,
-        rewards=data.rewards,
-        commitments=data.commitments,
-        lengths=torch.where(ends, in_end_state.int().argmax(1) + 1, data.lengths),
-        terminal=data.terminal | ends,
-        followed=data.followed,
-    )
+def _stopped_at(rows: Rows, end_state: int) -> Rows:
+    """The rows before this state, with those that enter it as ends of the game."""
+    enters = (rows.fate == CONTINUES) & (rows.next_states == end_state)
+    return rows._replace(fate=torch.where(enters, ENDED, rows.fate)).take(rows.states != end_state)
 
 
 def _state_column(states: Array, blank: Bool[Array, "n"], names: Names) -> pd.api.extensions.ExtensionArray:
@@ -48,28 +40,32 @@ def _state_column(states: Array, blank: Bool[Array, "n"], names: Names) -> pd.ap
     return pd.arrays.ArrowExtensionArray(lists.take(rows))
 
 
-def _log_frame(data: Dataset, names: Names, committed: Sequence[str]) -> pd.DataFrame:
-    lengths = data.lengths.numpy()
-    states = data.states.numpy()
-    episode, step = np.nonzero(np.arange(data.horizon) < lengths[:, None])
-    is_last = step + 1 == lengths[episode]
+def _state_columns(name: str, states: Array, blank: Bool[Array, "n"], names: Names) -> dict[str, Any]:
+    if not names.state_columns or set(map(snake, names.state_columns)) & {"episode", "step", "terminal"}:
+        return {name: _state_column(states, blank, names)}
+    parts = state_columns(names, np.where(blank, -1, states))
+    return {name.removesuffix("state") + header: labels for header, labels in parts.items()}
 
-    columns = {"episode": episode, "step": step}
-    columns["state"] = _state_column(states[episode, step], np.zeros_like(is_last), names)
-    actions = data.actions.numpy()[episode, step]
-    for player, name in enumerate(player_columns(names, "action")):
-        columns[name] = pd.Categorical.from_codes(actions[:, player], names.actions[player])
-    if data.followed.any():
-        next_states = states[episode, np.minimum(step + 1, states.shape[1] - 1)]
-        unseen = is_last & ~data.followed.numpy()[episode]
-        columns["next_state"] = _state_column(next_states, unseen, names)
-    if data.terminal.any():
-        columns["terminal"] = is_last & data.terminal.numpy()[episode]
-    if data.rewards is not None:
-        columns.update(zip(player_columns(names, "reward"), data.rewards.numpy()[episode, step].T))
-    if data.commitments is not None:
-        headers = [f"commitment_{action}" for action in committed]
-        columns.update(zip(headers, data.commitments.numpy()[episode, step].T))
+
+def _log_frame(rows: Rows, names: Names, committed: Sequence[str]) -> pd.DataFrame:
+    assert rows.episodes is not None
+    fate = rows.fate.numpy()
+    runs = rows.episodes.numpy()
+    is_last = np.append(runs[1:] != runs[:-1], True)
+    step = rows.steps.numpy()
+
+    columns = {"episode": np.cumsum(step == 0) - 1, "step": step}  # What follows a gap keeps its episode.
+    columns.update(_state_columns("state", rows.states.numpy(), np.zeros_like(is_last), names))
+    for name, actions, labels in zip(player_columns(names, "action"), rows.actions.numpy().T, names.actions):
+        columns[name] = pd.Categorical.from_codes(actions, labels)
+    if (fate[is_last] == CONTINUES).any():
+        columns.update(_state_columns("next_state", rows.next_states.numpy(), fate != CONTINUES, names))
+    if (fate == ENDED).any():
+        columns["terminal"] = fate == ENDED
+    if rows.rewards is not None:
+        columns.update(zip(player_columns(names, "reward"), rows.rewards.numpy().T))
+    if rows.commitments is not None:
+        columns.update(zip([f"commitment_{action}" for action in committed], rows.commitments.numpy().T))
     return pd.DataFrame(columns)
 
 
@@ -101,9 +97,15 @@ def write_log(data: Dataset, game: Game, path: Location, *, commitments: bool | 
         raise InputError(
             f"{path} cannot hold this game's states, which are numbers. Use .parquet, or .pt for a Dataset."
         )
+    rows = next(data._rows(rewards=True))
+    if data._series < len(data) and game.horizon is not None:
+        raise InputError(
+            "data is a series with gaps, which numbered episodes of a game with a last step cannot have. Use "
+            "data.save, or keep the table that it was read from."
+        )
     if has_end_state(names.states):
-        data = _stopped_at(data, len(names.states) - 1)
+        rows = _stopped_at(rows, len(names.states) - 1)
     layout = layout_for(game)
     if commitments is None:
         commitments = layout.resources is not None
-    write_frame(_log_frame(data, names, commitment_labels(names, layout) if commitments else ()), path)
+    write_frame(_log_frame(rows, names, commitment_labels(names, layout) if commitments else ()), path)

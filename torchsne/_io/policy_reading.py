@@ -18,7 +18,7 @@ from torchsne._io.policy_table import OWN_COLUMNS, Mix, mixes_of, player_labels,
 from torchsne._io.quantities import Probabilities, probabilities_in
 from torchsne._io.request import Renaming, Request, with_state_columns
 from torchsne._io.rounding import report_rescaling, sums_of
-from torchsne._io.states import has_end_state, states_in
+from torchsne._io.states import states_in
 from torchsne._io.table import Table
 from torchsne._io.timeline import counted_steps
 from torchsne._play.answering import answered, committed
@@ -28,7 +28,7 @@ from torchsne._recursion import stacked
 from torchsne.followers import Rational
 from torchsne.games._base import Game, availability_table, horizon_for, layout_for, names_for, stage_games
 from torchsne.games._known import is_known
-from torchsne.games._names import Names
+from torchsne.games._names import Names, has_end_state
 
 _RANGE = re.compile(r"([0-9]{1,8}) ?(?:to|[-–—]|\.\.\.?) ?([0-9]{1,8})", re.IGNORECASE)
 _EVERY_STEP = ("all", "any", "every", "*")

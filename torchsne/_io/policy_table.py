@@ -11,12 +11,12 @@ from torchsne._equilibrium.solve import Equilibrium
 from torchsne._equilibrium.stages import Layout
 from torchsne._errors import InputError
 from torchsne._io.labels import snake
-from torchsne._io.states import has_end_state, state_columns
+from torchsne._io.states import state_columns
 from torchsne._io.writing import write_frame
 from torchsne._play.policy import Policy, TablePolicy
 from torchsne._storage import Location
 from torchsne.games._base import Game, layout_for, names_for
-from torchsne.games._names import Names
+from torchsne.games._names import Names, has_end_state
 
 OWN_COLUMNS = ("step", "player", "type", "action", "probability")
 

@@ -14,7 +14,7 @@ from torchsne._io.labels import label
 from torchsne._io.numerals import EXACT_PLACES, Habits, Notation, Numeral, NumeralError
 from torchsne._io.table import Table
 
-MAX_STEP = 2**24
+MAX_STEP = 2**27
 
 
 class Probabilities(NamedTuple):
@@ -130,15 +130,22 @@ def probabilities_in(
     return Probabilities(values, places)
 
 
-def steps_in(table: Table) -> Int[Array, "n"]:
-    """The `step` column, as the table counts."""
+def step_numbers(table: Table) -> Float[Array, "n"]:
     column = table["step"]
     own_marks = Habits.of(_written_texts(column)).examples
     mark = next(iter(own_marks), table.decimal)
     notation = Notation(mark, groups_thousands=table.decimal is not None, semicolons=table.delimiter == ";")
-    steps, _ = _read(column, notation)
-    wrong = (steps != np.floor(steps)) | (steps < 0) | (steps > MAX_STEP)
+    return _read(column, notation)[0]
+
+
+def whole_steps(column: Column, numbers: Float[Array, "n"]) -> Int[Array, "n"]:
+    wrong = (numbers != np.floor(numbers)) | (numbers < 0) | (numbers > MAX_STEP)
     if wrong.any():
         row = wrong.argmax()
         raise column.error(row, f"{column.shown(row)} is not a step. Count 0, 1, 2, ...")
-    return steps.astype(np.int32)
+    return numbers.astype(np.int32)
+
+
+def steps_in(table: Table) -> Int[Array, "n"]:
+    """The `step` column, as the table counts."""
+    return whole_steps(table["step"], step_numbers(table))

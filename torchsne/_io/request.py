@@ -1,5 +1,6 @@
 """Which columns a reader is after, and how they are found in a header."""
 
+import difflib
 import re
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
@@ -24,6 +25,8 @@ _FIXED_NAMES = (
 _USUAL_NAMES = (*_FIXED_NAMES, "leader_action", "leader_reward", "follower_action", "follower_reward")
 _NEXT_SPELLINGS = ("next_{}", "{}_next", "next{}")
 _WITHOUT_UNDERSCORES = {name.replace("_", ""): name for name in _USUAL_NAMES}
+_TYPO = 0.85
+"""How alike a header must be to a standard name to pass for a slip."""
 _MAX_HEADER_CELLS = 1000
 
 
@@ -149,7 +152,7 @@ class Request:
     def score(self, header: Sequence[Any]) -> float:
         """The share of the required columns that this row names."""
         named = set(self._required) & set(map(whole_of, self.names(header[:_MAX_HEADER_CELLS])))
-        return len(named) / len(self._required)
+        return len(named) / max(len(self._required), 1)
 
     def _check_parts(self, table: str, header: Sequence[Any], names: list[str]) -> None:
         """A state's columns must all be there. A single `state` column may stand in for them."""
@@ -165,6 +168,16 @@ class Request:
                     "in columns=."
                 )
 
+    def _is_meant(self, column: str, header: Sequence[Any], names: list[str]) -> bool:
+        """Whether a column that a log can do without was asked for, or seems to be there but misnamed."""
+        spare = [snake(cell) for cell, name in zip(header, names) if name == snake(cell)]
+        misnamed = any(
+            re.fullmatch(f"(time_?)?{column}_?(s|id|no|nr|num|number|index)?", name) for name in spare
+        )
+        return (
+            column in self._mapped or misnamed or bool(difflib.get_close_matches(column, spare, cutoff=_TYPO))
+        )
+
     def places(self, table: str, header: Sequence[Any]) -> dict[str, int]:
         """Where each useful column is, by its standard name."""
         names = self.names(header)
@@ -172,6 +185,9 @@ class Request:
         wholes = set(map(whole_of, names))
         for column in self._required:
             if column not in wholes:
+                raise self._missing(table, header, column)
+        for column in ("episode", "step"):
+            if self.kind == "log" and column not in wholes and self._is_meant(column, header, names):
                 raise self._missing(table, header, column)
         for ours, theirs in self._mapped.items():
             changes_the_log = self.kind == "log" and ours in ("terminal", "truncated", "next_state")

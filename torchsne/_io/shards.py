@@ -2,23 +2,24 @@
 
 import contextlib
 import functools
+import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-import pyarrow.parquet as pq
 
 from torchsne._arrays import digest
+from torchsne._config import DateOrder
 from torchsne._errors import InputError
 from torchsne._horizon import Horizon
-from torchsne._io.endings import is_end_flag
-from torchsne._io.formats.packed import Content
-from torchsne._io.formats.parquet import ParquetFiles, files_in, header_of, opened, partition_of
-from torchsne._io.log import LogRules, read_steps
-from torchsne._io.quantities import steps_in
-from torchsne._io.request import Renaming, Request, is_player_column, whole_of
-from torchsne._io.table import Table
+from torchsne._io.formats.parquet import ParquetFiles, files_in
+from torchsne._io.log import Entries, LogRules, entries_in, linked, log_table, logged_steps
+from torchsne._io.logged import LoggedSteps
+from torchsne._io.outline import outline_of
+from torchsne._io.request import Renaming
+from torchsne._io.survey import Placed, Survey
+from torchsne._io.timeline import Timing
 from torchsne._logs.rows import Parts, Rows, Source
 from torchsne._runs.workers import Pool, on_ray
 from torchsne._storage import Location
@@ -27,22 +28,44 @@ from torchsne.games._base import Game, horizon_for
 T = TypeVar("T")
 
 
+class _Shard(NamedTuple):
+    files: ParquetFiles
+    placed: Placed | None = None
+    """Its part of the timeline, if series run across the shards."""
+    first_episode: int = 0
+    """Otherwise each shard numbers its own episodes, from here."""
+
+
 class _ShardReader(NamedTuple):
     rules: LogRules
     columns: Renaming
     horizon: Horizon
 
-    def rows(self, shard: ParquetFiles) -> Rows:
-        return read_steps(shard, self.rules, self.columns).rows().counted_by(self.horizon)
+    def entries(self, files: ParquetFiles) -> Entries:
+        return entries_in(log_table(files, self.rules.names, self.columns), self.rules)
+
+    def _steps(self, shard: _Shard) -> LoggedSteps:
+        table = log_table(shard.files, self.rules.names, self.columns)
+        if shard.placed is None:
+            return logged_steps(table, self.rules)
+        timeline = shard.placed.timeline()
+        entries = entries_in(table, self.rules).take(timeline.rows)
+        states_after = np.roll(entries.states, -1, 0)
+        if shard.placed.next_states is not None:
+            states_after[shard.placed.crossings] = shard.placed.next_states
+        return linked(table, self.rules, timeline, entries, states_after)
+
+    def rows(self, shard: _Shard) -> Rows:
+        return self._steps(shard).rows(shard.first_episode).counted_by(self.horizon)
 
 
-def _on_shard(reader: _ShardReader, function: Callable[[Rows], T], shard: ParquetFiles) -> T:
+def _on_shard(reader: _ShardReader, function: Callable[[Rows], T], shard: _Shard) -> T:
     return function(reader.rows(shard))
 
 
 class _ShardParts(NamedTuple):
     reader: _ShardReader
-    shards: list[ParquetFiles]
+    shards: list[_Shard]
     pool: Pool | None
 
     def map(self, function: Callable[[Rows], T]) -> Iterable[T]:
@@ -54,71 +77,25 @@ class _ShardParts(NamedTuple):
             if isinstance(result, InputError):
                 raise result
             if isinstance(result, Exception):
-                raise RuntimeError(f"The shard {self.shards[index]} failed on Ray: {result}") from result
+                files = self.shards[index].files
+                raise RuntimeError(f"The shard {files} failed on Ray: {result}") from result
             yield result
 
     def first(self) -> Rows:
         return self.reader.rows(self.shards[0])
 
 
-class _Outline(NamedTuple):
-    """What a file holds, as far as that can be told without reading it all."""
-
-    path: Path
-    first_step: int
-    last_step: int
-    shard: tuple[str, ...]
-    """Files that agree in this are read together."""
-
-
-def _footer_steps(footer: pq.FileMetaData, column: str) -> list[int]:
-    """The least and greatest step of each row group; none if the footer doesn't tell them all."""
-    steps = []
-    for group in map(footer.row_group, range(footer.num_row_groups)):
-        for chunk in map(group.column, range(group.num_columns)):
-            if chunk.path_in_schema != column or group.num_rows == 0:
-                continue
-            if not chunk.statistics or not chunk.statistics.has_min_max:
-                return []
-            steps += [chunk.statistics.min, chunk.statistics.max]
-    return steps if all(isinstance(step, int) and step >= 0 for step in steps) else []
-
-
-def _varies_within_episodes(name: str) -> bool:
-    return whole_of(name) in ("step", "state") or is_player_column(name) or is_end_flag(name)
-
-
-def _outline(folder: Path, path: Path, request: Request) -> _Outline | None:
-    """None if the file has no rows."""
-    partition = partition_of(folder, path)
-    with opened(Content(str(path), path)) as file:
-        header = header_of(file, partition)
-        footer = file.metadata
-    step_column = header[request.places(str(path), header)["step"]]
-    if footer.num_rows == 0:
-        return None
-    steps = _footer_steps(footer, step_column) or steps_in(Table(ParquetFiles(folder, [path]), request))
-
-    # A partition by state, say, scatters every episode. Only next_state lets the pieces be read apart.
-    scattering = [
-        key for key, name in zip(partition, request.names(partition)) if _varies_within_episodes(name)
-    ]
-    shard: tuple[str, ...] = (str(path),)
-    if scattering and "next_state" not in map(whole_of, request.names(header)):
-        shard = tuple(f"{key}={value}" for key, value in partition.items() if key not in scattering)
-    return _Outline(path, int(np.min(steps)), int(np.max(steps)), shard)
-
-
 class Shards(Source):
     """A log that is a folder of Parquet files, for `train_offline` and `read_tables`.
 
-    One file is in memory at a time. Each holds whole episodes, or else has a `next_state` column. Subfolders
-    named `column=value` give their files that column. Where they split episodes and there is no
-    `next_state`, the files that share episodes are read together.
+    One file is in memory at a time. With numbered episodes and steps, each file holds whole episodes, or else
+    has a `next_state` column. With dates as steps, or no `episode` or `step` column, a series may run across
+    the files: those two columns are then read from all of them once, to put the rows in order. Subfolders
+    named `column=value` give their files that column.
 
     Args:
         folder: Searched with its subfolders. Names that start with a dot or an underscore are passed over.
-        columns: From standard column names to the shards' own.
+        columns, dates, timezone: As for `read_tables`.
         ray: Read and reduce the shards as Ray tasks. Every node must see the folder at the same path.
         ray_address: The cluster to use. Without it, Ray starts on this machine.
 
@@ -126,8 +103,8 @@ class Shards(Source):
         horizon: The number of steps that the log spans.
 
     Raises:
-        InputError: The folder has no Parquet file with rows, a file is damaged or has no steps, or the steps
-            don't count from 0 or 1. Faults in the rows show when they are read.
+        InputError: The folder has no Parquet file with rows, or a file is damaged. Faults in the rows show
+            when they are read.
 
     Example:
         >>> import tempfile, torchsne
@@ -143,42 +120,97 @@ class Shards(Source):
         folder: Location,
         *,
         columns: Mapping[str, str | Sequence[str]] | None = None,
+        dates: DateOrder | None = None,
+        timezone: str | None = None,
         ray: bool = False,
         ray_address: str | None = None,
     ) -> None:
         self._folder = Path(folder).resolve()
         self._columns = columns
+        self._timing = Timing.checked(dates, timezone)
         self._ray = ray or ray_address is not None
         self._address = ray_address
 
-        request = Request("log", ["step"], columns=columns)
-        found = (_outline(self._folder, path, request) for path in files_in(self._folder))
-        outlines = [outline for outline in found if outline is not None]
-        if not outlines:
+        found = (outline_of(self._folder, path, columns) for path in files_in(self._folder))
+        self._outlines = [outline for outline in found if outline is not None]
+        if not self._outlines:
             raise InputError(
                 f"{folder} holds no Parquet file with rows. Give the folder of the log's .parquet shards."
             )
-        self._first_step = min(outline.first_step for outline in outlines)
-        if self._first_step > 1:
-            raise InputError(
-                f"The first step in {folder} is {self._first_step}. Count the steps from 0 or 1."
-            )
-        self.horizon = max(outline.last_step for outline in outlines) - self._first_step + 1
+        self._ranges = [outline.steps for outline in self._outlines if outline.steps is not None]
+        self._first_step = min((steps.start for steps in self._ranges), default=0)
+        self._surveys: dict[bool, Survey] = {}
 
         together: dict[tuple[str, ...], list[Path]] = {}
-        for outline in outlines:
+        for outline in self._outlines:
             together.setdefault(outline.shard, []).append(outline.path)
         self._shards = [ParquetFiles(self._folder, paths) for paths in together.values()]
 
+    def _read_with(self, columns: Renaming, timing: Timing) -> "Shards":
+        """These shards, with the options of `read_tables` standing in for any that they were not given."""
+        options: dict[str, Any] = {
+            "columns": self._columns or columns,
+            "dates": self._timing.dates or timing.dates,
+            "timezone": self._timing.timezone or timing.timezone,
+        }
+        if len(self._ranges) == len(self._outlines):  # They have the standard columns, and no dates.
+            return self
+        if list(options.values()) == [self._columns, self._timing.dates, self._timing.timezone]:
+            return self
+        return Shards(self._folder, **options, ray=self._ray, ray_address=self._address)
+
+    def _files(self) -> list[ParquetFiles]:
+        return [ParquetFiles(self._folder, [outline.path]) for outline in self._outlines]
+
+    def _survey(self, unending: bool) -> Survey | None:
+        """None if the shards can be read one by one, each with its own episodes."""
+        is_numbered = len(self._ranges) == len(self._outlines) and self._first_step <= 1
+        goes_on = any(steps.start > self._first_step for steps in self._ranges)
+        if is_numbered and not (unending and goes_on):
+            return None
+        unending = unending and bool(self._ranges)  # It matters only to numbered steps.
+        if unending not in self._surveys:
+            timing = self._timing._replace(unending=unending)
+            self._surveys[unending] = Survey(self._files(), self._columns, timing)
+        return self._surveys[unending]
+
+    def _is_one_series(self, unending: bool) -> bool:
+        """False may also mean that it would take a pass over the shards to tell."""
+        survey = self._survey(unending)
+        return unending and len(self._shards) == 1 if survey is None else survey.episodes == 1
+
+    @property
+    def horizon(self) -> int:
+        survey = self._survey(unending=False)
+        return (
+            max(steps.stop for steps in self._ranges) - self._first_step if survey is None else survey.steps
+        )
+
     def __repr__(self) -> str:
-        return f"Shards({str(self._folder)!r}, shards={len(self._shards)}, horizon={self.horizon})"
+        is_known = self._ranges and self._first_step <= 1
+        horizon = f", horizon={self.horizon}" if is_known else ""
+        return f"Shards({str(self._folder)!r}, shards={len(self._shards)}{horizon})"
+
+    def _separate(self) -> list[_Shard]:
+        """A shard has no more episodes than rows, so counting those keeps the episodes' numbers apart."""
+        rows = {outline.path: outline.rows for outline in self._outlines}
+        sizes = (sum(rows[path] for path in files.paths) for files in self._shards)
+        firsts = itertools.accumulate(sizes, initial=0)
+        return [_Shard(files, first_episode=first) for files, first in zip(self._shards, firsts)]
 
     @contextlib.contextmanager
     def _parts(self, game: Game) -> Iterator[Parts]:
-        rules = LogRules.of(game)._replace(first_step=self._first_step)
-        reader = _ShardReader(rules, self._columns, horizon_for(game))
+        horizon = horizon_for(game)
+        rules = LogRules.of(game, self._timing._replace(first_step=self._first_step))
+        reader = _ShardReader(rules, self._columns, horizon)
+        survey = self._survey(horizon.unending)
+        if survey is None:
+            shards = self._separate()
+        else:
+            parts = zip(self._files(), survey.placed(reader.entries))
+            shards = [_Shard(files, placed) for files, placed in parts if placed.size]
         with on_ray(self._address) if self._ray else contextlib.nullcontext() as pool:
-            yield _ShardParts(reader, self._shards, pool)
+            yield _ShardParts(reader, shards, pool)
 
     def _fingerprint(self) -> str:
         sizes = [path.stat().st_size for shard in self._shards for path in shard.paths]

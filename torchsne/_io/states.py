@@ -18,16 +18,10 @@ from torchsne.games._names import Names
 
 ONLY_STATE = "only"
 """The state of payoffs that have no state column."""
-END_STATE = "(ended)"
-"""The last state of a game whose transitions table has ends. It pays nothing, and tables leave it out."""
 
 
 _MISSING = ("NA", "NaN", "nan", "NULL", "null", "None", "<NA>", "\\N")
 """How R, pandas and databases can write an empty cell."""
-
-
-def has_end_state(states: Sequence[str]) -> bool:
-    return len(states) > 1 and states[-1] == END_STATE
 
 
 def _parts_of(column: Column) -> list[Column]:

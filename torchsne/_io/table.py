@@ -8,6 +8,7 @@ from jaxtyping import Bool, Int
 from torchsne._arrays import Array
 from torchsne._errors import InputError
 from torchsne._io.column import Column, Row
+from torchsne._io.formats.cells import Cells
 from torchsne._io.formats.detect import TableSource, read_cells
 from torchsne._io.formats.parquet import ParquetFiles
 from torchsne._io.furniture import is_furniture
@@ -19,15 +20,16 @@ class Table:
     """The requested columns by their standard names, without empty rows, totals and footnotes.
 
     Args:
+        source: `Cells` are taken to be data already.
         decimal: The decimal mark, if the table's numbers leave it open.
     """
 
     def __init__(
-        self, source: TableSource | ParquetFiles, request: Request, decimal: str | None = None
+        self, source: TableSource | ParquetFiles | Cells, request: Request, decimal: str | None = None
     ) -> None:
         if decimal not in (None, ".", ","):
             raise InputError(f"decimal is {decimal!r}. Use '.' or ','.")
-        cells = read_cells(source, request)
+        cells = source if isinstance(source, Cells) else read_cells(source, request)
         self.name = cells.name
         self.delimiter = cells.delimiter
         self.decimal = decimal
@@ -35,7 +37,8 @@ class Table:
         self.columns = {
             name: Column(self.name, cells.headers[name], cells.frame[name]) for name in cells.frame
         }
-        self._drop(is_furniture(self.columns))
+        if not isinstance(source, Cells):
+            self._drop(is_furniture(self.columns))
         self._join("state")
         self._join("next_state")
         if len(self) == 0:
@@ -101,6 +104,7 @@ class Table:
         """One entry for each key, in the keys' order. Entries with the same key must agree in the values.
 
         Args:
+        source: `Cells` are taken to be data already.
             rows: The row that each entry comes from, if there is not one entry for each row.
         """
         order = np.argsort(keys, kind="stable")

@@ -7,28 +7,31 @@ import numpy as np
 from jaxtyping import Float
 
 from torchsne._arrays import Array, Data, as_array
+from torchsne._config import DateOrder
 from torchsne._equilibrium.stages import layout_of
 from torchsne._errors import InputError, check_count, suggest
 from torchsne._horizon import Horizon, checked_discount, horizon_of
 from torchsne._io.formats.detect import TableSource
 from torchsne._io.labels import Vocabulary, label
-from torchsne._io.log import LogRules, log_request, read_steps
+from torchsne._io.log import LogRules, log_request, log_table, logged_steps
 from torchsne._io.log_alone import game_from_log
 from torchsne._io.notices import notify
 from torchsne._io.payoffs import PayoffsTable, read_payoffs
 from torchsne._io.quantities import Probabilities
-from torchsne._io.request import Renaming
 from torchsne._io.rounding import report_rescaling, sums_of
 from torchsne._io.shards import Shards
 from torchsne._io.table import Table
+from torchsne._io.timeline import Timing
 from torchsne._io.transitions import read_transitions
 from torchsne._logs.dataset import Dataset
 from torchsne._logs.estimates import Averaging
-from torchsne._logs.starts import logged_start
+from torchsne._logs.starts import logged_start, start_in
 from torchsne.games._tabular import TabularGame
 
 _MANY_EPISODES = 20
 """Among this many, a single longest episode looks like a mistake."""
+_LONG_SERIES = 100
+"""A single episode of more steps than this is hardly one play of a game with a last step."""
 
 
 class Tables(NamedTuple):
@@ -68,15 +71,25 @@ def _stated_start(initial: str | Mapping[str, float], states: Sequence[str]) -> 
     return start / sums.total
 
 
-def _read_dataset(log: TableSource, payoffs: PayoffsTable, columns: Renaming, sets_horizon: bool) -> Dataset:
-    steps = read_steps(log, LogRules(payoffs.names, None, payoffs.available), columns)
-    data = steps.dataset()
-    if sets_horizon and len(data) >= _MANY_EPISODES and (data.lengths == data.horizon).sum() == 1:
+def _logged_horizon(data: Dataset | Shards) -> int:
+    """The steps of the longest episode. The user is told where that is unlikely to be what they want."""
+    if isinstance(data, Shards):
+        steps = data.horizon
+        is_one_series = data._is_one_series(unending=False)
+    else:
+        steps = data._steps_spanned
+        is_one_series = data._series == 1
+        if data._series == len(data) >= _MANY_EPISODES and (data.lengths == steps).sum() == 1:
+            notify(
+                f"Only one of the {len(data):,} episodes in the log has {steps} steps, and it sets the "
+                "horizon. Check it, or confirm with --horizon (horizon=)."
+            )
+    if is_one_series and steps > _LONG_SERIES:
         notify(
-            f"Only one of the {len(data):,} episodes in {steps.name} has {data.horizon} steps, and it sets "
-            "the horizon. Check it, or confirm with --horizon (horizon=)."
+            f"The log is one series, and its {steps:,} steps set the horizon. For a game with no last step, "
+            "give --discount (discount=); for a shorter one, --horizon (horizon=)."
         )
-    return data
+    return steps
 
 
 def game_of(
@@ -117,6 +130,8 @@ def read_tables(
     stationary: bool = False,
     columns: Mapping[str, str | Sequence[str]] | None = None,
     decimal: Literal[".", ","] | None = None,
+    dates: DateOrder | None = None,
+    timezone: str | None = None,
 ) -> Tables:
     """Read a game, and a log if there is one, from tables.
 
@@ -135,6 +150,9 @@ def read_tables(
         stationary: Without payoffs: the rewards are the same at every step, so pool them.
         columns: From standard column names to the tables' own. `state` and `next_state` may be lists.
         decimal: The decimal mark, if the numbers leave it open.
+        dates: `"day-first"`, `"month-first"` or `"year-first"`, if the log's dates leave it open.
+        timezone: Where the log's local times were kept, such as `"Europe/London"`. It tells a clock change
+            from a gap.
 
     Returns:
         `(game, data)`: a `TabularGame` whose labels are in natural order, and a `Dataset`, the given
@@ -158,6 +176,7 @@ def read_tables(
     """
     horizon = None if horizon is None else check_count(horizon, "horizon")
     discount = None if discount is None else checked_discount(discount)
+    timing = Timing.checked(dates, timezone)
     if payoffs is None:
         if log is None or isinstance(log, Shards) or transitions is not None or initial is not None:
             raise InputError(
@@ -165,7 +184,8 @@ def read_tables(
                 "can do without."
             )
         table = Table(log, log_request(["leader_action"], columns, rewards=True), decimal)
-        return Tables(*game_from_log(table, actions or {}, Averaging(stationary, horizon, discount)))
+        timing = timing._replace(unending=horizon is None and discount is not None)
+        return Tables(*game_from_log(table, actions or {}, Averaging(stationary, horizon, discount), timing))
     if actions:
         raise InputError("The payoffs table says which actions exist, so leave out actions.")
 
@@ -182,9 +202,16 @@ def read_tables(
     start = None if initial is None else _stated_start(initial, states)
 
     data: Dataset | Shards | None = None
-    if log is not None:
-        data = log if isinstance(log, Shards) else _read_dataset(log, grid, columns, sets_horizon=is_open)
-        span = span or horizon_of(data.horizon, None)
+    if isinstance(log, Shards):
+        data = log._read_with(columns, timing)
+    elif log is not None:
+        # Payoffs or transitions by step say nothing of later steps, unless `horizon` has them recur.
+        limit = horizon if stated["horizon"] is None else None
+        timing = timing._replace(unending=span is not None and span.unending, horizon=limit)
+        rules = LogRules(grid.names, grid.available, timing)
+        data = logged_steps(log_table(log, grid.names, columns), rules).dataset()
+    if span is None and data is not None:
+        span = horizon_of(_logged_horizon(data), None)
     if start is None and span is not None and isinstance(data, Dataset):
         start = logged_start(data, len(states), span)
 
@@ -193,11 +220,16 @@ def read_tables(
         start = np.eye(len(states))[0]
         if matrix is None and log is None:
             matrix = np.ones((1,) * (2 + len(grid.names.players)))
-    starts_as_logged = isinstance(data, Shards) and matrix is None
-    if span is None or (start is None and not starts_as_logged):
+    if span is None or (start is None and not isinstance(data, Shards)):
         raise InputError(
             f"{grid.name} has several states, and no table gives the number of steps and the first state. "
             "Add a log, or give --horizon and --initial (horizon= and initial= in Python). For an unending "
             "game, give --discount in place of --horizon."
         )
-    return Tables(game_of(grid, matrix, start, span), data)
+    game = game_of(grid, matrix, start, span)
+    if start is not None or not isinstance(data, Shards):
+        return Tables(game, data)
+    # Training counts the shards' first states as it goes. Only these cases need a pass of their own.
+    if matrix is not None or (span.unending and data._is_one_series(unending=True)):
+        game = game_of(grid, matrix, start_in(data, game), span)
+    return Tables(game, data)

@@ -41,5 +41,6 @@ def decode(raw: bytes, name: str) -> str:
             continue
         text = text.lstrip("\ufeff").rstrip("\x1a\x00")
         if "\x00" not in text:
-            return re.sub(r"\r\r?\n|\r", "\n", text)
+            del raw  # A large file need not be in memory three times.
+            return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     raise InputError(f"{name} cannot be read as text: {problem}. Save it as UTF-8.")

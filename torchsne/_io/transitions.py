@@ -17,8 +17,9 @@ from torchsne._io.payoffs import PayoffsTable
 from torchsne._io.quantities import Probabilities, probabilities_in
 from torchsne._io.request import Renaming, Request, player_columns, with_state_columns
 from torchsne._io.rounding import report_rescaling, sums_of
-from torchsne._io.states import END_STATE, states_in
+from torchsne._io.states import states_in
 from torchsne._io.table import Table
+from torchsne.games._names import END_STATE
 
 
 class TransitionsTable(NamedTuple):

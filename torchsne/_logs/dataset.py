@@ -160,26 +160,37 @@ class Dataset(Source):
     def __repr__(self) -> str:
         return f"Dataset(episodes={len(self)}, horizon={self.horizon}, steps={int(self.lengths.sum())})"
 
+    def _stored(self) -> dict[str, object]:
+        return {**self._fields()}
+
     def save(self, path: _storage.Location) -> None:
         """Write the dataset for `Dataset.load`."""
-        _storage.save(path, "dataset", self._fields())
+        _storage.save(path, "dataset", self._stored())
 
     @classmethod
-    def load(cls, path: _storage.Location) -> Self:
+    def load(cls, path: _storage.Location) -> "Dataset":
         """Read what `save` wrote."""
-        return cls(**_storage.load(path, "dataset"))
+        from torchsne._logs.ragged import from_stored  # It extends this class.
 
-    def _rows(self, limit: int = 2**62, *, rewards: bool = False) -> Iterator[Rows]:
-        """The logged steps in the order of the episodes, in parts of at most `limit` rows."""
+        content = _storage.load(path, "dataset")
+        return from_stored(content["pieces"]) if "pieces" in content else cls(**content)
+
+    def _row_places(self, limit: int) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
+        """Each row's number, episode, place in that episode and fate, in parts of at most `limit` rows."""
         ends = self.lengths.cumsum(0)
-        last_state = self.states.shape[1] - 1
         for first in range(0, int(ends[-1]), limit):
             row = torch.arange(first, min(first + limit, int(ends[-1])))
             episode = torch.searchsorted(ends, row, right=True)
-            step = row - (ends - self.lengths)[episode]
-            final = step + 1 == self.lengths[episode]
+            place = row - (ends - self.lengths)[episode]
+            final = place + 1 == self.lengths[episode]
             fate = torch.where(final & ~self.followed[episode], UNSEEN, CONTINUES)
             fate[final & self.terminal[episode]] = ENDED
+            yield row, episode, place, fate
+
+    def _rows(self, limit: int = 2**62, *, rewards: bool = False) -> Iterator[Rows]:
+        """The logged steps in the order of the episodes, in parts of at most `limit` rows."""
+        last_state = self.states.shape[1] - 1
+        for _, episode, step, fate in self._row_places(limit):
             yield Rows(
                 steps=step,
                 states=self.states[episode, step],
@@ -199,24 +210,35 @@ class Dataset(Source):
     def _state_shape(self) -> tuple[int, ...]:
         return tuple(self.states.shape[2:])
 
+    @property
+    def _series(self) -> int:
+        """How many episodes there are, not counting those that only go on after a gap."""
+        return len(self)
+
+    def _held(self) -> tuple[list[Tensor], Tensor]:
+        """All the states, and the actions, as they are held."""
+        return [self.states], self.actions
+
     def _extent(self) -> tuple[int, tuple[int, ...]]:
         """The least numbers of states and of each player's actions that the log fits."""
-        states = int(as_indices(self.states, "data.states").max()) + 1
-        return states, tuple((self.actions.amax((0, 1)) + 1).tolist())
+        states, actions = self._held()
+        last_state = max(int(as_indices(part, "data.states").max()) for part in states)
+        return last_state + 1, tuple((actions.flatten(0, -2).amax(0) + 1).tolist())
 
-    def _check_indices(self, states: int | None, counts: tuple[int, ...]) -> None:
+    def _check_indices(self, num_states: int | None, counts: tuple[int, ...]) -> None:
         """Refuse states and actions beyond these numbers."""
-        if self.actions.shape[2] != len(counts):
+        states, actions = self._held()
+        if actions.shape[-1] != len(counts):
             raise InputError(
-                f"data has actions for {self.actions.shape[2]} players, but the game has {len(counts)}."
+                f"data has actions for {actions.shape[-1]} players, but the game has {len(counts)}."
             )
-        as_indices(self.actions, "data.actions", counts)
-        if states is not None:
-            if self.states.ndim != 2:
-                raise InputError(
-                    f"data.states has shape {tuple(self.states.shape)}. A finite game needs [K, H+1]."
-                )
-            as_indices(self.states, "data.states", states)
+        as_indices(actions, "data.actions", counts)
+        if num_states is None:
+            return
+        if self._state_shape:
+            raise InputError(f"data.states has shape {tuple(states[0].shape)}. A finite game needs [K, H+1].")
+        for part in states:
+            as_indices(part, "data.states", num_states)
 
     def _parts(self, game: Game) -> contextlib.nullcontext[Parts]:
         check_fit(self, game)

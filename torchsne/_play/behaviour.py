@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 import numpy as np
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from torch import Tensor
 
 from torchsne._arrays import SUM_TOLERANCE, Array, Data, as_array, as_distribution, as_indices, as_tensor
@@ -15,7 +15,7 @@ from torchsne._errors import InputError
 from torchsne._play.policy import Policy, TablePolicy
 from torchsne._play.rounding import rounding_of
 from torchsne.games._base import Game, availability, horizon_for, layout_for, names_for
-from torchsne.games._names import Names
+from torchsne.games._names import Names, has_end_state
 
 Behaviour: TypeAlias = Callable[[int, Tensor], Equilibrium | Data]
 """A policy, or any function of (step, states) that returns an Equilibrium or actions `[n, 1+N]`."""
@@ -23,9 +23,15 @@ Behaviour: TypeAlias = Callable[[int, Tensor], Equilibrium | Data]
 _NAME = "The result of policy"
 
 
+def _played(names: Names) -> tuple[str, ...]:
+    """The states with a choice. A game has its end state only if it was read with its transitions."""
+    return names.states[:-1] if has_end_state(names.states) else names.states
+
+
 def _check_names(policy: Names, game: Names) -> None:
     """Indices mean the same only if the labels do. Labels that are just the indices say nothing."""
-    for ours, theirs in zip((policy.states, *policy.actions), (game.states, *game.actions)):
+    played = min(len(_played(policy)), len(_played(game)))
+    for ours, theirs in zip((policy.states[:played], *policy.actions), (game.states[:played], *game.actions)):
         if ours != theirs and tuple(map(str, range(len(ours)))) not in (ours, theirs):
             mine, other = next(pair for pair in zip(ours, theirs) if pair[0] != pair[1])
             raise InputError(
@@ -50,11 +56,12 @@ def _check_policy(policy: Behaviour, game: Game) -> None:
             f"{game.horizon} and {tuple(game.num_actions)}. Use the game that it was made for."
         )
     if isinstance(policy, TablePolicy) and game.num_states is not None:
-        if policy.values.shape[1] != game.num_states:
+        names = names_for(game)
+        if policy.values.shape[1] != game.num_states and len(_played(policy.names)) != len(_played(names)):
             raise InputError(
                 f"policy has {policy.values.shape[1]} states, but the game has {game.num_states}."
             )
-        _check_names(policy.names, names_for(game))
+        _check_names(policy.names, names)
 
 
 def _checked_coverage(coverage: Tensor, resources: float) -> Array:
@@ -87,6 +94,13 @@ def _parts_of(result: Equilibrium | Data, layout: Layout, states: int) -> list[A
     ]
 
 
+def _is_listed(policy: Behaviour, states: Tensor) -> Bool[Tensor, "n"]:
+    """False for an end state that the policy's table lacks."""
+    if isinstance(policy, TablePolicy) and states.ndim == 1:
+        return states.cpu() != policy.values.shape[1]
+    return torch.ones(len(states), dtype=torch.bool)
+
+
 def strategies_of(policy: Behaviour | None, game: Game, step: int, states: Tensor) -> Float[Array, "n T"]:
     """What a policy does in these states, checked against the game. None is uniform play."""
     layout = layout_for(game)
@@ -94,6 +108,11 @@ def strategies_of(policy: Behaviour | None, game: Game, step: int, states: Tenso
     if policy is None:
         return layout.even(len(states), mask)
     _check_policy(policy, game)
+    listed = _is_listed(policy, states)
+    if game.num_states is not None and not listed.all():
+        strategies = layout.even(len(states), mask)
+        strategies[listed.numpy()] = strategies_of(policy, game, step, states[listed])
+        return strategies
     with torch.no_grad():
         parts = _parts_of(policy(step, states), layout, len(states))
     if layout.type_axes and len(parts) == 2 and parts[1].ndim == 2:  # One response stands for every type's.
@@ -122,7 +141,7 @@ def rounding_in(policy: Behaviour | None, cases: list[tuple[int, Tensor]]) -> fl
     if policy is None:
         return 0.0
     with torch.no_grad():
-        results = [policy(step, states) for step, states in cases]
+        results = [policy(step, states[_is_listed(policy, states)]) for step, states in cases]
     commitments = [as_tensor(result.leader, _NAME) for result in results if isinstance(result, Equilibrium)]
     found = rounding_of(torch.cat(commitments)) if commitments else 0.0
     return max(found, getattr(policy, "_rounding", 0.0))

@@ -6,6 +6,13 @@ from typing import Any, Self
 
 from torchsne._errors import InputError
 
+END_STATE = "(ended)"
+"""The last state of a game whose transitions table has ends. It pays nothing, and tables leave it out."""
+
+
+def has_end_state(states: Sequence[str]) -> bool:
+    return len(states) > 1 and states[-1] == END_STATE
+
 
 def _labels(given: Sequence[Any] | None, count: int, name: str) -> tuple[str, ...]:
     if given is None:

@@ -43,8 +43,8 @@ class Cells(NamedTuple):
         return cls(name, frame, headers, delimiter)
 
 
-def check_rows(name: str, rows: int, limit: int = MAX_ROWS) -> None:
+def check_rows(
+    name: str, rows: int, limit: int = MAX_ROWS, remedy: str = "Split it into a folder of Parquet shards."
+) -> None:
     if rows > limit:
-        raise InputError(
-            f"{name} has {rows:,} rows; the limit is {limit:,}. Split it into a folder of Parquet shards."
-        )
+        raise InputError(f"{name} has {rows:,} rows; the limit is {limit:,}. {remedy}")

@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
 
 from torchsne._errors import InputError
 from torchsne._io.formats.cells import HEADER_ROWS, MAX_UNPACKED_BYTES, Cells, check_rows
@@ -18,6 +20,7 @@ from torchsne._io.text import decode
 _DELIMITERS = ",;\t|"
 _SPARE_COLUMNS = 4  # They take in trailing delimiters, and show a row with too many cells.
 _SEARCHED_CHARACTERS = 2**20
+_LARGE_BYTES = 2**16
 _MAX_HEADER_CHARACTERS = 100_000
 
 
@@ -72,6 +75,39 @@ def _parse(name: str, body: bytes, header: _Header) -> pd.DataFrame:
     return frame.iloc[1:]
 
 
+def _compact(name: str, texts: pa.ChunkedArray) -> pd.Series:
+    """Labels as categories. A long series has as many steps as rows, so those become numbers or stay text."""
+    if name != "step":
+        return texts.to_pandas()
+    try:
+        return texts.cast(pa.int64()).to_pandas()
+    except pa.ArrowInvalid:
+        return pd.Series(pd.arrays.ArrowExtensionArray(texts))
+
+
+def _parse_plain(body: bytes, header: _Header, places: dict[str, int]) -> pd.DataFrame | None:
+    """The useful columns of a large log, by Arrow's quicker parser. None unless each line is one full row."""
+    if len(body) < _LARGE_BYTES or body.count(b' "'):  # Arrow takes such a quotation mark for text.
+        return None
+    labels = pa.dictionary(pa.int32(), pa.string())
+    types = {str(place): pa.string() if name == "step" else labels for name, place in places.items()}
+    names = list(map(str, range(len(header.cells))))
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(body),
+            pyarrow.csv.ReadOptions(use_threads=False, skip_rows=1, column_names=names),
+            pyarrow.csv.ParseOptions(delimiter=header.delimiter, ignore_empty_lines=False),
+            pyarrow.csv.ConvertOptions(column_types=types, include_columns=list(types)),
+        )
+    except pa.ArrowInvalid:
+        return None
+    if len(table) != body.count(b"\n", 0, -1) or body.count(b'"') % 2:
+        return None
+    return pd.DataFrame(
+        {name: _compact(name, table[str(place)]) for name, place in places.items()}, copy=False
+    )
+
+
 def _check_width(name: str, frame: pd.DataFrame, header: _Header) -> None:
     width = len(header.cells)
     for spare in range(width, width + _SPARE_COLUMNS):
@@ -120,6 +156,11 @@ def read_delimited(content: Content, request: Request) -> Cells:
     body = text[header.offset :].encode()
     del text  # A large file need not be in memory twice while it is parsed.
 
+    quick = _parse_plain(body, header, places) if request.kind == "log" else None
+    if quick is not None:
+        return Cells.of(
+            name, quick, header.cells, places, first_row=header.first_row, delimiter=header.delimiter
+        )
     frame = _parse(name, body, header)
     useful = list(places.values())
     if b'"' in body:

@@ -94,7 +94,8 @@ def header_of(file: pq.ParquetFile, partition: Mapping[str, str]) -> list[str]:
 def _as_series(column: pa.ChunkedArray) -> pd.Series:
     # NumPy's integers have no null, and the floats that would stand in for them round large ids.
     gappy_integers = pa.types.is_integer(column.type) and column.null_count > 0
-    if gappy_integers or pa.types.is_nested(column.type):
+    is_text = column.type in (pa.string(), pa.large_string())
+    if gappy_integers or is_text or pa.types.is_nested(column.type):
         return pd.Series(pd.arrays.ArrowExtensionArray(column))
     return column.to_pandas()
 
@@ -113,9 +114,8 @@ def read_parquet(content: Content, request: Request, partition: Mapping[str, str
         header = header_of(file, partition)
         texts = [field.name for field in file.schema_arrow if field.type in (pa.string(), pa.large_string())]
     places = request.places(content.name, header)
-    with opened(
-        content, categorical=[name for name in texts if header.index(name) in places.values()]
-    ) as file:
+    labels = [header[place] for name, place in places.items() if name != "step" and header[place] in texts]
+    with opened(content, categorical=labels) as file:
         # One column at a time, which halves the peak memory.
         columns = {name: _column(file, header[place], partition) for name, place in places.items()}
     return Cells.of(content.name, pd.DataFrame(columns, copy=False), header, places, first_row=1)

@@ -28,7 +28,7 @@ class _Header(NamedTuple):
     """Counted from 1."""
     cells: tuple[Any, ...]
     score: float
-    preference: int
+    preference: tuple[bool, ...]
     """Decides between sheets that score alike."""
 
 
@@ -42,13 +42,28 @@ def _sheets(file: IO[bytes], *, values: bool) -> dict[str, Any]:
     return {sheet.title: sheet for sheet in book.worksheets}
 
 
+def _preference(title: str, header: tuple[Any, ...], request: Request) -> tuple[bool, ...]:
+    """A log and a payoffs or transitions table can each have all the columns that the other needs."""
+    named_so = snake(title) == request.kind
+    if request.kind != "log":
+        return named_so, "episode" not in map(snake, header)
+    names = set(request.names(header))
+    is_timed = {"episode", "step"} <= names
+    return (
+        is_timed,
+        named_so,
+        "episode" in names,
+        "probability" not in names,
+        "step" in names,
+        "leader_reward" not in names,
+    )
+
+
 def _header_in(sheet: Any, request: Request) -> _Header:
     rows = list(sheet.iter_rows(max_row=HEADER_ROWS, values_only=True)) or [()]
     best = max(range(len(rows)), key=lambda k: request.score(rows[k]))
-    named_so = snake(sheet.title) == request.kind
-    # A log with reward columns has a payoffs table's columns too, so that counts against it.
-    other_table = request.kind != "log" and "episode" in map(snake, rows[best])
-    return _Header(sheet.title, best + 1, rows[best], request.score(rows[best]), named_so - other_table)
+    preference = _preference(sheet.title, rows[best], request)
+    return _Header(sheet.title, best + 1, rows[best], request.score(rows[best]), preference)
 
 
 def _find_header(content: Content, sheets: dict[str, Any], request: Request) -> _Header:
