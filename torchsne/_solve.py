@@ -4,8 +4,10 @@ from collections.abc import Sequence
 
 from torchsne._arrays import Data
 from torchsne._config import Following, Sees, Ties
+from torchsne._equilibrium.kinds import COVER
 from torchsne._equilibrium.solve import Equilibrium, Payoffs, as_equilibrium, as_payoffs
 from torchsne._errors import InputError, check_number
+from torchsne._labelled import is_labelled
 from torchsne.followers import FollowerModel
 from torchsne.followers._choosing import model_for
 
@@ -65,6 +67,17 @@ def solve(
     return _solved(as_payoffs(leader, followers, available, types), settings)
 
 
+def _uncovered_first(payoffs: Data) -> Data:
+    """A frame that labels its two cases, as rows or as columns, in the order that the solvers take."""
+    if not is_labelled(payoffs) or payoffs.ndim != 2:
+        return payoffs
+    for frame in (payoffs, payoffs.T):
+        cases = [str(label).strip().casefold() for label in frame.index]
+        if sorted(cases) == sorted(COVER):
+            return frame.take([cases.index(case) for case in COVER]).set_axis(COVER)
+    return payoffs
+
+
 def solve_security(
     defender: Data,
     attacker: Data,
@@ -79,19 +92,22 @@ def solve_security(
     """The defender's best coverage in each of a batch of security games.
 
     Args:
-        defender: Its payoffs `[..., 2, T]` if each target is attacked: uncovered, then covered.
-        attacker: The attacker's, likewise.
+        defender: Its payoffs `[..., 2, T]` if each target is attacked: uncovered, then covered. Batch axes
+            broadcast. A frame may instead label its rows or its columns `uncovered` and `covered`.
+        attacker: The attacker's, likewise. Frames are matched by their targets, in the defender's order.
         resources: How many targets can be covered at once. It may be 0, fractional, or more than T.
-        follower_model: How the attacker chooses. Default: `Rational`.
+        follower_model: How the attacker chooses: `Rational` (the default), `Logit`, `SUQR`, or a fit.
         types: The shares `[K]` of the attacker's types. All payoffs are then `[..., K, 2, T]`.
         ties, margin, time_limit: As for `solve`.
 
     Returns:
         The equilibria. `leader` is each target's coverage, from 0 to 1 and at most `resources` in all, and
-        `followers[0]` the chance of an attack on each.
+        `followers[0]` the chance of an attack on each. `value` is differentiable in `defender`, and with
+        `Logit` also in `attacker` and the rationality.
 
     Raises:
-        InputError: The shapes disagree, a payoff is not finite, or the resources are negative.
+        InputError: The shapes disagree, a payoff is not finite, the resources are negative, or no attack
+            allows the margin.
 
     Example:
         >>> import torchsne
@@ -101,4 +117,5 @@ def solve_security(
     """
     settings = Following(follower_model=follower_model, ties=ties, margin=margin, time_limit=time_limit)
     resources = check_number(resources, "resources", "the number of patrols, 0 or more")
-    return _solved(as_payoffs(defender, [attacker], None, types, resources), settings)
+    payoffs = as_payoffs(_uncovered_first(defender), [_uncovered_first(attacker)], None, types, resources)
+    return _solved(payoffs, settings)

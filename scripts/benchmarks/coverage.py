@@ -1,7 +1,12 @@
-"""Security games beside one LP for each target. Run: python -m scripts.benchmarks.coverage"""
+"""Security games beside one LP for each target.
+
+Run: python -m scripts.benchmarks.coverage [sizes] [peers] [types] [agreement] [training]
+"""
 
 import functools
+import sys
 import time
+import tracemalloc
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -9,12 +14,13 @@ import scipy.sparse
 import torch
 from scipy.optimize import linprog
 
-from scripts.benchmarks.common import duration, table
-from torchsne._equilibrium.coverage.quantal import solve_quantal_coverage
-from torchsne._equilibrium.coverage.rational import solve_coverage
+import torchsne
+from scripts.benchmarks.common import duration, in_new_process, peak_megabytes, table
+from torchsne import solve_security
+from torchsne.nn import TableFeatures
 
-ONE = np.ones(1)
-SIZE_HEADER = ["targets", "rational", "pessimistic ties", "margin", "logit", "logit over rational"]
+SIZE_HEADER = ["targets", "rational", "its memory", "pessimistic ties", "margin", "logit", "SUQR"]
+TRAINING_HEADER = ["transitions", "task", "time", "peak memory", "result"]
 PEER_HEADER = ["targets", "torchsne", "an LP for each target in HiGHS", "times faster"]
 AGREEMENT_HEADER = ["payoffs", "games", "largest difference from the LPs"]
 TYPES_HEADER = ["targets", "types", "rational", "its gap", "logit", "its gap"]
@@ -55,29 +61,39 @@ def processor_time(function: Callable[[], object], repeats: int = 5) -> float:
     return min(timings)
 
 
+def allocated_megabytes(function: Callable[[], object]) -> float:
+    """The most that NumPy and the kernels hold at once during a call."""
+    tracemalloc.start()
+    function()
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    return peak / 2**20
+
+
 def size_rows() -> Iterator[list[str]]:
     """With a resource for every ten targets."""
     for targets in (10, 1000, 10_000, 100_000, 1_000_000):
         defender, attacker = usual_game(targets)
-        rational = functools.partial(solve_coverage, defender, attacker, ONE, targets / 10)
-        logit = functools.partial(solve_quantal_coverage, defender, 0.5 * attacker, ONE, targets / 10)
-        took = [
-            processor_time(rational),
-            processor_time(functools.partial(rational, pessimistic=True)),
-            processor_time(functools.partial(rational, margin=0.01)),
-            processor_time(logit, 2),
+        solve = functools.partial(solve_security, defender[0, 0], attacker[0, 0], resources=targets / 10)
+        yield [
+            f"{targets:,}",
+            duration(processor_time(solve)),
+            f"{allocated_megabytes(solve):.3g} MB",
+            duration(processor_time(functools.partial(solve, ties="pessimistic"))),
+            duration(processor_time(functools.partial(solve, margin=0.01))),
+            duration(processor_time(functools.partial(solve, follower_model="logit:0.5"), 2)),
+            duration(processor_time(functools.partial(solve, follower_model="suqr:-4:0.5:0.5"), 2)),
         ]
-        yield [f"{targets:,}", *map(duration, took), f"{took[-1] / took[0]:.0f}"]
 
 
 def peer_rows() -> Iterator[list[str]]:
     for targets in (20, 200):
         defender, attacker = usual_game(targets)
-        ours = functools.partial(solve_coverage, defender, attacker, ONE, targets / 10)
+        ours = functools.partial(solve_security, defender[0, 0], attacker[0, 0], resources=targets / 10)
         theirs = functools.partial(by_lps, defender[0, 0], attacker[0, 0], targets / 10)
-        assert abs(ours().value[0] - theirs()) < 1e-6
-        quick = processor_time(ours)
-        slow = processor_time(theirs, 1)
+        assert abs(ours().value - theirs()) < 1e-6
+        quick = processor_time(ours, 20)
+        slow = processor_time(theirs, 2)
         yield [str(targets), duration(quick), duration(slow), f"{slow / quick:,.0f}"]
 
 
@@ -85,14 +101,71 @@ def types_rows() -> Iterator[list[str]]:
     """The gap is the bound less the value, with payoffs from -10 to 10."""
     for targets, types in ((5, 2), (10, 3), (10, 8), (30, 3), (100, 3), (1000, 2)):
         defender, attacker = usual_game(targets, types)
-        shares = np.full(types, 1 / types)
         row = [f"{targets:,}", str(types)]
-        for solve, payoffs in ((solve_coverage, attacker), (solve_quantal_coverage, 0.5 * attacker)):
-            solve(defender[..., :2].copy(), payoffs[..., :2].copy(), shares, 1.0)  # It compiles.
+        for model in ("rational", "logit:0.5"):
+            solve = functools.partial(solve_security, types=np.full(types, 1 / types), follower_model=model)
+            solve(defender[..., :2], attacker[..., :2], resources=1)  # It compiles.
             began = time.process_time()
-            solution = solve(defender, payoffs, shares, targets / 5)
-            row += [duration(time.process_time() - began), f"{(solution.bound - solution.value)[0]:.2g}"]
+            answer = solve(defender, attacker, resources=targets / 5)
+            row += [duration(time.process_time() - began), f"{(answer.bound - answer.value).item():.2g}"]
         yield row
+
+
+def large_game(regions: int, states: int = 100, targets: int = 1000) -> torchsne.SecurityGame:
+    """States differ in what they pay the defender, and each attack leads to one of three states.
+
+    With `regions`, those depend only on the target's region and its cover, and the game's features say so.
+    With 0 they are drawn afresh for each state, target and cover, so no attack tells anything about another.
+    """
+    rng = np.random.default_rng(0)
+    rewards = rng.uniform(0.1, 1, (states, 2, 2, targets)) * np.array([[-1, 1], [1, -1]])[..., None]
+    rewards[:, 0] += rng.uniform(-1, 1, (states, 1, 1))
+    cases = states * 2 * targets
+    _, covered, target = np.indices((states, 2, targets)).reshape(3, -1)
+    kinds = covered * regions + target % regions if regions else np.arange(cases)
+    chances = rng.dirichlet(np.ones(3), kinds.max() + 1)[kinds]
+    following = rng.integers(states, size=(kinds.max() + 1, 3))[kinds]
+    entries = chances.ravel(), (np.repeat(np.arange(cases), 3), following.ravel())
+    transitions = scipy.sparse.csr_array(entries, (cases, states))
+    first = np.full(states, 1 / states)
+    game = torchsne.SecurityGame(rewards, transitions, first, resources=targets / 20, horizon=5)
+    if regions:
+        game.features = TableFeatures(np.eye(2 * regions)[kinds].reshape(states, 2, targets, -1))
+    return game
+
+
+def _train(task: str, game: torchsne.SecurityGame, episodes: int) -> str:
+    if task == "plan":
+        best = torchsne.evaluate(game, torchsne.plan(game))
+        myopic = torchsne.evaluate(game, torchsne.plan(game, myopic=True))
+        return f"value {best:.3f}, myopic {myopic:.3f}"
+    if task == "offline":
+        log = torchsne.collect(game, torchsne.plan(game, myopic=True), episodes=episodes, randomness=0.5)
+        policy = torchsne.train_offline(game, log, features=game.features).policy
+        return f"value {torchsne.evaluate(game, policy):.3f}"
+    regret = torchsne.train_online(game, episodes, features=game.features).regret
+    return "regret per episode, by fifths: " + ", ".join(f"{part.mean():.3f}" for part in regret.chunk(5))
+
+
+def _training_row(regions: int, task: str, episodes: int) -> list[str]:
+    torch.set_num_threads(1)
+    _train(task, large_game(regions, 3, 20), 20)  # It compiles.
+    began = time.process_time()
+    result = _train(task, large_game(regions), episodes)
+    return [
+        f"by {regions} regions, with features" if regions else "all different, one-hot",
+        f"{task}, {episodes:,} episodes" if episodes else task,
+        duration(time.process_time() - began),
+        f"{peak_megabytes():,.0f} MB",
+        result,
+    ]
+
+
+def training_rows() -> Iterator[list[str]]:
+    """100 states, 1,000 targets, 50 resources and 5 steps. Offline time includes collecting the log."""
+    for regions in (10, 0):
+        for task, episodes in (("plan", 0), ("offline", 2000), ("online", 300)):
+            yield in_new_process(_training_row, regions, task, episodes)
 
 
 def agreement_rows(count: int = 1000) -> Iterator[list[str]]:
@@ -107,15 +180,25 @@ def agreement_rows(count: int = 1000) -> Iterator[list[str]]:
             )
             resources = rng.integers(0, 2 * shape[-1] + 2) / 2
             margin = 0.5 if g % 3 == 0 else 0.0
-            ours = solve_coverage(defender, attacker, ONE, resources, margin=margin).value[0]
+            try:
+                ours = solve_security(defender, attacker, resources=resources, margin=margin).value.item()
+            except torchsne.InputError:  # No attack allows the margin.
+                ours = -np.inf
             theirs = by_lps(defender[0, 0], attacker[0, 0], resources, margin)
             worst = worst if ours == theirs else max(worst, abs(ours - theirs))
         yield [kind, f"{count:,}", f"{worst:.1e}"]
 
 
+TABLES = {
+    "sizes": (SIZE_HEADER, size_rows),
+    "peers": (PEER_HEADER, peer_rows),
+    "types": (TYPES_HEADER, types_rows),
+    "agreement": (AGREEMENT_HEADER, agreement_rows),
+    "training": (TRAINING_HEADER, training_rows),
+}
+
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    table(SIZE_HEADER, size_rows())
-    table(PEER_HEADER, peer_rows())
-    table(TYPES_HEADER, types_rows())
-    table(AGREEMENT_HEADER, agreement_rows())
+    for chosen in sys.argv[1:] or TABLES:
+        header, rows = TABLES[chosen]
+        table(header, rows())

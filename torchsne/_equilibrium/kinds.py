@@ -9,6 +9,9 @@ from torchsne._arrays import SUM_TOLERANCE, Array, Data, as_array, first_index
 from torchsne._equilibrium.stages import Layout, layout_of, pick
 from torchsne._errors import InputError, check_number
 
+COVER = "uncovered", "covered"
+"""What stands for the defender's action in a security game: whether the attacked target was covered."""
+
 
 class _ByChances(Layout):
     """A stage whose averages and draws follow from its `chances`."""
@@ -41,7 +44,10 @@ class Covering(_ByChances):
 
     def chances(self, strategies: Float[Array, "*batch T"]) -> Float[Array, "*batch 2 targets"]:
         coverage, attack = self.split(strategies)
-        return np.stack([(1 - coverage) * attack, coverage * attack], -2)
+        chances = np.empty((*strategies.shape[:-1], *self.num_actions), strategies.dtype)
+        covered = np.multiply(coverage, attack, out=chances[..., 1, :])
+        np.subtract(attack, covered, out=chances[..., 0, :])
+        return chances
 
     def facing(
         self, payoffs: Float[Array, "n 2 targets"], commitments: Float[Array, "n targets"]

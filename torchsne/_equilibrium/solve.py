@@ -19,6 +19,11 @@ from torchsne._labelled import aligned
 
 MAX_PROFILES = 2**16
 MAX_GAME = 2**24
+USE_COVERAGE = (
+    "If the leader's actions are ways of spreading patrols over targets, list each target once instead: use "
+    "solve_security, SecurityGame, read_targets or `torchsne security`."
+)
+"""For every refusal of a matrix game for its size."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -53,14 +58,15 @@ def checked_layout(num_actions: Sequence[int]) -> Layout:
     name = f"A {'x'.join(map(str, num_actions))} game"
     if min(num_actions) < 1:
         raise InputError(f"{name} has a player with no actions. Give each player at least one.")
-    remedy = (
-        "Merge or drop some actions. If the leader's are ways of spreading patrols over targets, use "
-        "solve_security or SecurityGame, which need one number for each target."
-    )
-    check_size(math.prod(num_actions), name, remedy, MAX_GAME)
+    check_size(math.prod(num_actions), name, f"Merge or drop some actions. {USE_COVERAGE}", MAX_GAME)
     remedy = "That is too large even for pure=True. Merge or drop some of the followers' actions."
     check_size(math.prod(num_actions[1:]), f"{name}'s list of follower profiles", remedy, MAX_PROFILES)
     return layout_of(tuple(num_actions))
+
+
+def smaller(remedy: str, layout: Layout) -> str:
+    """The remedy for too many games of this stage, with the coverage form unless they are in it."""
+    return f"{remedy} {USE_COVERAGE}" if layout.resources is None else remedy
 
 
 def as_mask(
@@ -175,7 +181,7 @@ def as_payoffs(
     shape = tuple(named[names[0]].shape[-axes:])
     layout = checked_stage(shape, types, resources, names[0])
     flat = (math.prod(batch), *layout.payoff_shape)
-    check_size(math.prod(flat), "The batch of payoffs", "Solve it in parts.")
+    check_size(math.prod(flat), "The batch of payoffs", smaller("Solve it in parts.", layout))
 
     like = _like(given, named.values())
     tensors = [tensor.to(like.device).expand(*batch, *shape) for tensor in named.values()]

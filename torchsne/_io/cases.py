@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Int
 
 from torchsne._arrays import Array, check_size
-from torchsne._equilibrium.solve import checked_layout
+from torchsne._equilibrium.solve import checked_layout, smaller
 from torchsne._equilibrium.stages import Layout
 from torchsne._io.players import actions_in
 from torchsne._io.quantities import steps_in
@@ -59,7 +59,7 @@ def cases_in(table: Table, names: Names) -> Cases:
     check_size(
         num_steps * len(names.states) * layout.cells * len(names.players),
         f"The grid of {table.name}",
-        "Use fewer states and actions.",
+        smaller("Use fewer states and actions.", layout),
         MAX_GRID_NUMBERS,
     )
     states = states_in(table, "state", names, of="the payoffs") if "state" in table else 0

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from torchsne._arrays import Array, check_size
-from torchsne._equilibrium.solve import MAX_GAME
+from torchsne._equilibrium.solve import MAX_GAME, USE_COVERAGE
 from torchsne._errors import InputError, suggest
 from torchsne._io.formats.packed import unpacked
 from torchsne._io.labels import label
@@ -132,7 +132,8 @@ def _strategies(tokens: _Tokens, players: int, path: Location) -> list[list[str]
     else:
         counts = [tokens.whole("a count of strategies, 1 or more", 1, _MAX_COUNT) for _ in range(players)]
     tokens.take("}")
-    check_size(math.prod(counts), f"The game in {path}", "Check its counts of strategies.", MAX_GAME)
+    remedy = f"Check its counts of strategies. {USE_COVERAGE}"
+    check_size(math.prod(counts), f"The game in {path}", remedy, MAX_GAME)
     return named or [[str(k + 1) for k in range(count)] for count in counts]
 
 

@@ -1,4 +1,4 @@
-"""The gradient that `solve` gives for rational followers."""
+"""The gradients that the envelope theorem gives: of the value alone, with the commitment held still."""
 
 import dataclasses
 from typing import Any
@@ -11,9 +11,14 @@ from torchsne._equilibrium.stages import Solution
 from torchsne._errors import InputError
 
 _USE_THE_LAYER = (
-    "solve has a gradient only for the value, and only in the leader's payoffs. {} Use "
-    "torchsne.nn.StackelbergLayer, which has them all, or detach what needs none."
+    "solve has a gradient only for the value, and only in the leader's payoffs. Here a follower's payoffs "
+    "need one too. Use torchsne.nn.StackelbergLayer, which has them all, or detach what needs none."
 )
+_USE_LOGIT = (
+    "Against a rational attacker, solve_security has a gradient only in the defender's payoffs. Detach the "
+    "attacker's, or use Logit, whose value has a gradient in both."
+)
+_ONLY_THE_VALUE = "solve_security has a gradient only for the value. Detach the coverage and the attacks."
 
 
 class _NoGradient(torch.autograd.Function):
@@ -29,7 +34,7 @@ class _NoGradient(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *upstream: Tensor) -> tuple[None, ...]:
-        raise InputError(_USE_THE_LAYER.format(ctx.reason))
+        raise InputError(ctx.reason)
 
 
 def with_leader_gradient(payoffs: Payoffs, solution: Solution, equilibrium: Equilibrium) -> Equilibrium:
@@ -45,6 +50,30 @@ def with_leader_gradient(payoffs: Payoffs, solution: Solution, equilibrium: Equi
     change = chances.reshape(leader.shape).to(leader) * (leader - leader.detach())
     value = equilibrium.value + change.flatten(len(payoffs.batch)).sum(-1).to(payoffs.like)
     if any(follower.requires_grad for follower in followers):
-        reason = "Here a follower's payoffs need one too."
+        reason = _USE_THE_LAYER if payoffs.stages.layout.resources is None else _USE_LOGIT
         value = value + _NoGradient.apply(reason, torch.zeros_like(equilibrium.value), *followers)
     return dataclasses.replace(equilibrium, value=value)
+
+
+def with_logit_value_gradient(
+    payoffs: Payoffs, solution: Solution, equilibrium: Equilibrium, rationality: Tensor
+) -> Equilibrium:
+    """Against a logit attacker, the value's gradient in both players' payoffs and in the rationality.
+
+    The set of coverages depends on none of those, so the best coverage's own move counts for nothing to first
+    order. Asking for the coverage's or the attacks' gradient is an error.
+    """
+    layout = payoffs.stages.layout
+    shape = len(solution.value), len(layout.shares), *layout.num_actions
+    coverage = torch.from_numpy(solution.strategies[:, None, : layout.commitment].copy())
+    cover = torch.stack([1 - coverage, coverage], 2)
+    defender, attacker = ((cover * part.to(cover).reshape(shape)).sum(2) for part in payoffs.tensors)
+    attacks = torch.softmax(rationality.to(coverage) * attacker, -1)
+    value = (attacks * defender).sum(-1) @ torch.from_numpy(layout.shares)
+    change = (value - value.detach()).reshape_as(equilibrium.value).to(payoffs.like)
+    return Equilibrium(
+        _NoGradient.apply(_ONLY_THE_VALUE, equilibrium.leader, change),
+        (_NoGradient.apply(_ONLY_THE_VALUE, equilibrium.followers[0], change),),
+        equilibrium.value + change,
+        equilibrium.bound,
+    )

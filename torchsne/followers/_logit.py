@@ -10,8 +10,9 @@ from torch import Tensor
 from torchsne._arrays import Array
 from torchsne._equilibrium.solve import Equilibrium, Payoffs
 from torchsne._equilibrium.stages import Solution, Stages, by_type
-from torchsne._errors import InputError, check_number
+from torchsne._errors import check_number
 from torchsne.followers._base import FollowerModel
+from torchsne.followers._gradients import with_logit_value_gradient
 
 
 def softmax(payoffs: Float[Array, "*batch B"], rationality: float) -> Float[Array, "*batch B"]:
@@ -112,10 +113,7 @@ class Logit(FollowerModel):
         stages = payoffs.stages
         layout = stages.layout
         if layout.resources is not None:
-            raise InputError(
-                "solve_security has no gradient with Logit. Detach the payoffs and the rationality, or "
-                "call it under torch.no_grad()."
-            )
+            return with_logit_value_gradient(payoffs, solution, equilibrium, rationality)
         from torchsne._equilibrium import logit
 
         games = len(payoffs.leader)

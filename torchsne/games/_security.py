@@ -3,11 +3,9 @@
 from collections.abc import Sequence
 
 from torchsne._arrays import Data
+from torchsne._equilibrium.kinds import COVER
 from torchsne._errors import check_number
 from torchsne.games._tabular import TabularGame
-
-COVER = "uncovered", "covered"
-"""What stands for the defender's action in logs: whether the attacked target was covered."""
 
 
 class SecurityGame(TabularGame):

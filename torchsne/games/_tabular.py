@@ -19,7 +19,7 @@ from torchsne._arrays import (
     check_size,
     uniform,
 )
-from torchsne._equilibrium.solve import as_mask, checked_stage, open_cells
+from torchsne._equilibrium.solve import as_mask, checked_stage, open_cells, smaller
 from torchsne._equilibrium.stages import Layout, Stages
 from torchsne._errors import InputError, check_count, check_number
 from torchsne._horizon import horizon_of
@@ -82,7 +82,8 @@ def _reward_table(
     masks = available if isinstance(available, tuple | list) else ()
     stepwise = any(mask is not None and as_tensor(mask, "available").ndim == 3 for mask in masks)
     steps = horizon if stepwise else len(rewards)
-    check_size(steps * rewards[0].numel(), "rewards", "Use fewer states, or rewards without a step axis.")
+    remedy = smaller("Use fewer states, or rewards without a step axis.", layout)
+    check_size(steps * rewards[0].numel(), "rewards", remedy)
     means = as_array(rewards)
     mask = as_mask(available, layout, (steps, states), "available")
     if mask is not None:
@@ -162,7 +163,7 @@ class TabularGame(Game):
         self.reward_noise = check_number(reward_noise, "reward_noise", "a standard deviation, 0 or more")
         self.names = Names.of(self.num_states, self.num_actions, state_names, player_names, action_names)
         policy_size = span.steps * self.num_states * layout.width
-        check_size(policy_size, "A policy for this game", "Use fewer states or steps.")
+        check_size(policy_size, "A policy for this game", smaller("Use fewer states or steps.", layout))
 
         self._table = _reward_table(stepwise, layout, span.steps, available, shown_steps)
         self._transitions: Transitions | None = None
