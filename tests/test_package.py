@@ -20,7 +20,7 @@ LAYERS = [
     ),
     *("followers", "_solve", "_bonuses", "nn", "games", "_logs", "_recursion", "_heads", "_play", "_runs"),
     *("_report", "_fitting", "_learn", "_evaluation", "_train"),
-    *("_explore", "_io", "_interop", "_sweep", "_cli", "__init__", "__main__"),
+    *("_explore", "_io", "_security", "_interop", "_sweep", "_cli", "__init__", "__main__"),
 ]
 
 

@@ -35,6 +35,8 @@ _HOMES = {
     "_io.log": ("read_log",),
     "_io.log_writing": ("write_log",),
     "_io.shards": ("Shards",),
+    "_security.tables": ("read_targets",),
+    "_security.roster": ("roster",),
     "_interop.adapters": ("from_pettingzoo", "to_pettingzoo"),
     "_sweep.sweep": ("SweepResult", "sweep"),
 }
@@ -74,6 +76,8 @@ if TYPE_CHECKING:
     from torchsne._play.planning import plan as plan
     from torchsne._play.policy import Policy as Policy
     from torchsne._runs.loop import Progress as Progress
+    from torchsne._security.roster import roster as roster
+    from torchsne._security.tables import read_targets as read_targets
     from torchsne._solve import solve as solve
     from torchsne._solve import solve_security as solve_security
     from torchsne._sweep.sweep import SweepResult as SweepResult

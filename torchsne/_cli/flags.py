@@ -151,6 +151,46 @@ class Solve(Followers, _config.Following, TableOptions):
 
 
 @_flags
+class Security(TableOptions):
+    """Find the best coverage of a table of targets, and draw a roster from it."""
+
+    targets: Path
+    """A table of target, defender_uncovered, defender_covered, attacker_uncovered, attacker_covered."""
+    resources: float
+    """How many targets can be covered at once. A fraction is a part-time patrol."""
+    log: Path | None = None
+    """Attacks: a table of day, target, coverage, attacks; or of target, covered, coverage_<target>."""
+    dates: _config.DateOrder | None = None
+    """The order within the log's dates, if its steps are dates that leave it open."""
+    timezone: str | None = None
+    """Where the log's local times were kept, such as Europe/London."""
+    follower_model: str | None = None
+    """rational, logit:RATIONALITY, suqr:COVERAGE:REWARD:PENALTY; with --log also fitted or fitted:suqr."""
+    ties: _config.Ties = "optimistic"
+    """Whether an indifferent attacker picks the target that is best or worst for the defender."""
+    margin: float = 0.0
+    """Keep the attacked target strictly best for the attacker by this much."""
+    time_limit: float = 10.0
+    """Seconds of search in each state, with several types of attacker."""
+    transitions: Path | None = None
+    """With states: a table of state, target, covered, next_state, probability."""
+    horizon: int | None = None
+    """How many days to plan ahead."""
+    discount: float | None = None
+    """What each day counts for beside the one before. With no horizon, the game is unending."""
+    initial: tuple[str, ...] = ()
+    """The first state, or several as state=probability. Default: as logged, or all alike."""
+    days: int = 30
+    """The roster's length."""
+    seed: int | None = None
+    """Makes the roster repeat, and so predictable. Default: the system's entropy."""
+    out: Path | None = None
+    """Write the roster here: a .csv, .tsv, .parquet or .xlsx table."""
+    coverage: Path | None = None
+    """Write the coverage here. Default: beside --out, with -coverage added to its name."""
+
+
+@_flags
 class Plan(Followers, _config.Following, GameSource):
     """Compute the exact equilibrium of a game whose transitions are known."""
 
@@ -223,5 +263,18 @@ class Games(Output):
 
 COMMANDS: dict[str, type] = {
     kind.__name__.lower(): kind
-    for kind in (Online, Offline, Explore, Sweep, Solve, Plan, Evaluate, Collect, Plot, Report, Games)
+    for kind in (
+        Online,
+        Offline,
+        Explore,
+        Sweep,
+        Solve,
+        Security,
+        Plan,
+        Evaluate,
+        Collect,
+        Plot,
+        Report,
+        Games,
+    )
 }

@@ -62,7 +62,7 @@ def _game_arguments(flags: cli.GameSource) -> dict[str, Any]:
     return arguments
 
 
-def _initial(items: Sequence[str]) -> str | dict[str, float] | None:
+def first_states(items: Sequence[str]) -> str | dict[str, float] | None:
     if len(items) < 2:
         return items[0].removesuffix("=1") if items else None
     chances = {}
@@ -121,7 +121,7 @@ def _from_tables(flags: cli.GameSource, stored: Dataset | Shards | None) -> tupl
         flags.payoffs,
         stored or flags.log,
         transitions=flags.transitions,
-        initial=_initial(flags.initial),
+        initial=first_states(flags.initial),
         actions=_declared_actions(flags),
         decimal=flags.decimal,
         **steps,

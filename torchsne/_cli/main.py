@@ -22,6 +22,7 @@ _SUMMARIES = {
     "explore": "learn it when the rewards are only sampled",
     "sweep": "train for many seeds and settings",
     "solve": "solve one matrix game: a Gambit file or a table",
+    "security": "from a table of targets to a coverage and a roster",
     "plan": "compute the equilibrium of a known game",
     "evaluate": "compute a policy's expected return",
     "collect": "log episodes of a game",

@@ -50,7 +50,7 @@ def _agreed_horizon(stated: Mapping[str, int | None]) -> int | None:
     return next(iter(counts.values()), None)
 
 
-def _stated_start(initial: str | Mapping[str, float], states: Sequence[str]) -> Float[Array, "S"]:
+def stated_start(initial: str | Mapping[str, float], states: Sequence[str]) -> Float[Array, "S"]:
     given = initial if isinstance(initial, Mapping) else {initial: 1.0}
     values = as_array(list(given.values()), "initial")
     vocabulary = Vocabulary(states)
@@ -71,7 +71,7 @@ def _stated_start(initial: str | Mapping[str, float], states: Sequence[str]) -> 
     return start / sums.total
 
 
-def _logged_horizon(data: Dataset | Shards) -> int:
+def logged_horizon(data: Dataset | Shards) -> int:
     """The steps of the longest episode. The user is told where that is unlikely to be what they want."""
     if isinstance(data, Shards):
         steps = data.horizon
@@ -199,7 +199,7 @@ def read_tables(
     is_open = horizon is None and discount is None
     span = None if is_open else horizon_of(horizon, discount)
     states = grid.names.states
-    start = None if initial is None else _stated_start(initial, states)
+    start = None if initial is None else stated_start(initial, states)
 
     data: Dataset | Shards | None = None
     if isinstance(log, Shards):
@@ -211,7 +211,7 @@ def read_tables(
         rules = LogRules(grid.names, grid.available, timing)
         data = logged_steps(log_table(log, grid.names, columns), rules).dataset()
     if span is None and data is not None:
-        span = horizon_of(_logged_horizon(data), None)
+        span = horizon_of(logged_horizon(data), None)
     if start is None and span is not None and isinstance(data, Dataset):
         start = logged_start(data, len(states), span)
 

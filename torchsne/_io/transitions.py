@@ -54,7 +54,9 @@ def _is_exact_repeat(outcomes: Int[Array, "n"], values: Float[Array, "n"]) -> Bo
     return repeats
 
 
-def _chances(cases: Cases, targets: Int[Array, "n"], needed: Bool[Array, "cases"]) -> Float[Array, "n"]:
+def chances_of_rows(
+    cases: Cases, targets: Int[Array, "n"], needed: Bool[Array, "cases"]
+) -> Float[Array, "n"]:
     """Each row's probability, so that every case's rows sum to 1.
 
     Rows with the same next state are separate outcomes. Equal rows count once instead, in a case where that
@@ -150,13 +152,13 @@ def read_transitions(
 
     targets = _resting_places(cases, payoffs, ended)
     if targets is not None:
-        chances = _chances(cases, targets, _needed(cases, payoffs))
+        chances = chances_of_rows(cases, targets, _needed(cases, payoffs))
         matrix = scipy.sparse.csr_array((chances, (cases.flat, targets)), (cases.size, len(states)))
         return TransitionsTable(payoffs, matrix, num_steps)
 
     targets = states_in(table, "next_state", payoffs.names, of="the payoffs", skip=ended)
     targets[ended] = len(states)
-    chances = _chances(cases, targets, _needed(cases, payoffs))
+    chances = chances_of_rows(cases, targets, _needed(cases, payoffs))
     return TransitionsTable(
         _with_end_state(payoffs), _matrix_with_end_state(cases, targets, chances), num_steps
     )

@@ -47,3 +47,44 @@ def draw_patrols(coverage: Float[Array, "n T"], rng: np.random.Generator) -> Boo
     if coverage.size:
         _draw(np.ascontiguousarray(coverage), rng.random(coverage.shape), covered)
     return covered
+
+
+@kernel
+def _pivot(coverage: Float[Array, "T"], uniforms: Float[Array, "n 2 T"], shifts: Float[Array, "n T"]) -> None:
+    """One target at a time holds a part of a patrol, and all that came before it have a whole one or none."""
+    days, targets = shifts.shape
+    order = np.empty(targets, np.int64)
+    for day in range(days):
+        for t in range(targets):
+            place = int(uniforms[day, 0, t] * (t + 1))
+            order[t] = order[place]
+            order[place] = t
+        holder = 0
+        part = 0.0
+        for place in range(targets):
+            t = int(order[place])
+            draw = uniforms[day, 1, t]
+            together = part + coverage[t]
+            if together < 1:
+                if draw * together < coverage[t]:
+                    holder = t
+                part = together
+                continue
+            if draw * (2 - together) < 1 - coverage[t]:
+                shifts[day, holder] = 1.0
+                holder = t
+            else:
+                shifts[day, t] = 1.0
+            part = together - 1
+        shifts[day, holder] += part
+
+
+def draw_shifts(coverage: Float[Array, "T"], days: int, rng: np.random.Generator) -> Float[Array, "days T"]:
+    """The share of each day that each target is covered for: the pivotal method (Deville and Tillé, 1998).
+
+    Every day's shares add up to the total coverage, and all but one are 0 or 1. Two targets at a time pool
+    their cover and draw for it, with odds that keep each one's mean, so the means are the coverage.
+    """
+    shifts = np.zeros((days, len(coverage)))
+    _pivot(np.ascontiguousarray(coverage), rng.random((days, 2, len(coverage))), shifts)
+    return shifts
