@@ -1,8 +1,10 @@
 """Large logs, shards and sweeps. It starts no Ray. Run: python -m scripts.benchmarks.large"""
 
+import itertools
 import pickle
 import shutil
 import tempfile
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -10,6 +12,9 @@ from typing import Any
 import cloudpickle
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
+import pyarrow.parquet as pq
 
 import torchsne
 from scripts.benchmarks.common import duration, in_new_process, peak_megabytes, seconds, table
@@ -17,6 +22,7 @@ from torchsne._io import shards
 
 GAME = torchsne.games.patrol(horizon=10)
 SHARD_ROWS = 500_000
+SERIES_ROWS = 10**7
 
 
 def write_tables(folder: Path) -> None:
@@ -39,6 +45,50 @@ def fit(folder: Path, log: Path) -> tuple[float, float]:
     ), peak_megabytes()
 
 
+def write_series(folder: Path) -> None:
+    """One hourly series with two state columns, in the shape of the London log."""
+    labels = {
+        "load": ["slack", "normal", "peak"],
+        "balance": ["behind", "even", "ahead"],
+        "leader_action": ["low", "standard", "high"],
+        "follower_action": ["cut", "usual", "raise"],
+    }
+    rng = np.random.default_rng(0)
+    payoffs = pd.DataFrame(itertools.product(*labels.values()), columns=list(labels))
+    payoffs[["leader_reward", "follower_reward"]] = rng.normal(size=(len(payoffs), 2))
+    payoffs.to_csv(folder / "series-payoffs.csv")
+
+    hours = np.datetime64("2013-01-01T00", "h") + np.arange(SERIES_ROWS)
+    columns = {
+        name: pa.array(texts).take(rng.integers(3, size=SERIES_ROWS)) for name, texts in labels.items()
+    }
+    log = pa.table({"time": hours.astype("datetime64[s]"), **columns})
+    pq.write_table(log, folder / "series.parquet")
+    pyarrow.csv.write_csv(log, folder / "series.csv", pyarrow.csv.WriteOptions(quoting_style="none"))
+    (folder / "series").mkdir()
+    for first in range(0, SERIES_ROWS, SHARD_ROWS):
+        pq.write_table(log[first : first + SHARD_ROWS], folder / "series" / f"{first:08}.parquet")
+
+
+def fit_series(folder: Path, log: Path) -> tuple[float, float]:
+    """CPU seconds, and the peak memory."""
+    columns = {"state": ["load", "balance"], "step": "time"}
+    began = time.process_time()
+    source = torchsne.Shards(log, columns=columns) if log.is_dir() else log
+    tables = torchsne.read_tables(folder / "series-payoffs.csv", source, discount=0.95, columns=columns)
+    torchsne.train_offline(*tables)
+    return time.process_time() - began, peak_megabytes()
+
+
+def measure_series(folder: Path) -> None:
+    in_new_process(write_series, folder)
+    rows = []
+    for title, name in {"Parquet": "series.parquet", "CSV": "series.csv", "shards": "series"}.items():
+        took, peak = in_new_process(fit_series, folder, folder / name)
+        rows.append([title, duration(took), f"{peak:.0f} MB"])
+    table([f"one series of {SERIES_ROWS:,} timestamps", "read and fit", "peak memory"], rows)
+
+
 def traffic(game: torchsne.Game, folder: Path, **options: Any) -> list[Any]:
     """The passes over one shard, and the pickled bytes of their tasks and results."""
     sent, returned, real = [], [], shards._on_shard
@@ -59,6 +109,7 @@ def traffic(game: torchsne.Game, folder: Path, **options: Any) -> list[Any]:
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
+        measure_series(folder)
         in_new_process(write_tables, folder)
         logs = {f"one file, {count:,} rows": folder / f"{count}.parquet" for count in (10**6, 10**7)}
         for count in (1, 4, 40):

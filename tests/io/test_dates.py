@@ -158,6 +158,7 @@ def test_day_and_month_are_asked_for_where_they_matter(tmp_path, cli):
     ("times", "message"),
     [
         (["13/01/2024", "01/14/2024"], "row 1.*the other way round"),
+        ([datetime.datetime(2024, 12, 1), "13/01/2024"], "row 1.*swapped day and month"),
         (["2024-02-28", "2024-02-30"], "row 1.*not a date"),
         (["2024-01-01 10:00", "2024-01-01 25:00"], "row 1.*not a time"),
         (["2024-01-01 10:00Z", "2024-01-01 11:00"], "row 1.*no time zone"),

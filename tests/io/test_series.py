@@ -171,3 +171,21 @@ def test_london_runs_as_one_hourly_series(outside, tmp_path):
     run = train_offline(game, data)
     assert run.pessimistic_value < run.estimated_value
     assert list(torchsne.policy_table(run.policy))[:2] == ["load", "balance"]
+
+
+@pytest.mark.parametrize("ids", [range(3000), ["7", "007", *range(8, 3006)], [f"u{k}" for k in range(3000)]])
+def test_a_large_file_reads_as_its_frame_does(ids, tmp_path):
+    log = series(6000).assign(episode=np.repeat(list(ids), 2), time=[1, 2] * 3000).astype(str)
+    rows = log.to_csv(index=False).splitlines()
+    whole = read_tables(payoffs(), log, columns=COLUMNS).data
+    for extra in ([], [""], [rows[0]], ["Total,,,,,"]):
+        (tmp_path / "log.csv").write_text("\r\n".join([*rows[:99], *extra, *rows[99:]]))
+        assert (
+            read_tables(payoffs(), tmp_path / "log.csv", columns=COLUMNS).data._fingerprint()
+            == whole._fingerprint()
+        )
+    (tmp_path / "log.csv").write_text(
+        "\n".join([*rows[:99], "", '"' + rows[99], rows[100] + '"', *rows[101:]])
+    )
+    with pytest.raises(InputError, match="row 101: a quotation mark"):
+        read_tables(payoffs(), tmp_path / "log.csv", columns=COLUMNS)

@@ -110,16 +110,18 @@ def _pace(column: Column, series: Int[Array, "n"], moments: Moments, order: Arra
     words = _in_words(step)
     if moments.utc is not None and step > HOUR * (1 + _LEEWAY):  # Long steps may keep to the local clock.
         local = np.diff(moments.wall[order]) / step
-        lengths = np.where(np.abs(local - 1) < np.abs(lengths - 1), local, lengths)
+        np.copyto(lengths, local, where=np.abs(local - 1) < np.abs(lengths - 1))
+        del local
     days = _working_days(moments.wall[order]) if abs(step / DAY - 1) < _LEEWAY else None
     if days is not None:
         over_days_off = (np.diff(days) < lengths - 0.5) & (lengths > 1)
         lengths[over_days_off] = np.diff(days)[over_days_off]
         words = "1 working day" if (over_days_off & within).any() else words
 
-    advances = np.maximum(np.rint(lengths), 1).astype(np.int64)
+    advances = np.rint(lengths, out=np.empty(len(lengths), np.int64), casting="unsafe")
+    np.maximum(advances, 1, out=advances)
     lengths -= advances
-    on_time = np.abs(lengths) <= _LEEWAY
+    on_time = (lengths >= -_LEEWAY) & (lengths <= _LEEWAY)
     advances[~moves] = 0
     remarks: tuple[str, ...] = ()
     if words == "1 working day":

@@ -1,5 +1,6 @@
 """A column of dates or timestamps, as moments."""
 
+import datetime
 import re
 from typing import NamedTuple, get_args
 
@@ -22,6 +23,7 @@ _DAY_AND_TIME = (
 _NUMBER = re.compile(r"'?[-+]?[0-9]*(?:[.,' ][0-9]{3})*(?:[.,][0-9]*)?(?:[eE][-+]?[0-9]+)?|\D*")
 _MONTH_DOT_YEAR = re.compile(r"(0?[1-9]|1[0-2])\.(19|20)[0-9]{2}")
 _SHORT_DASHED = re.compile(r"[0-9]{2}-[0-9]{2}-[0-9]{2}")
+_YEAR_LAST = re.compile(r"[0-9]{1,2}[-/.][0-9]{1,2}[-/.][0-9]{2}")
 _CHUNK_ROWS = 2**18
 
 _SERIALS = (20_000, 80_000)
@@ -146,18 +148,39 @@ def _day_numbers(column: Column, days: _Texts, stated: DateOrder | None) -> dict
     raise column.error(row, f"{column.shown(row)} {problem}")
 
 
+def _check_not_half_converted(column: Column) -> None:
+    """A spreadsheet that expects the other order misreads days 1 to 12, and leaves the rest as text."""
+    if column.cells.dtype != object:
+        return
+    cells = column.distinct().values
+    converted = [cell for cell in cells if isinstance(cell, datetime.date)]
+    if not converted or max(cell.day for cell in converted) > 12:
+        return
+    texts = column.where(_YEAR_LAST.match)
+    if texts.any():
+        raise column.error(
+            texts.argmax(),
+            f"{column.shown(texts.argmax())} is text, among date cells whose days are all 12 or less. The "
+            "spreadsheet has probably swapped day and month in those. Use the file that it was opened from.",
+        )
+
+
 def readings_of(column: Column, order: DateOrder | None) -> dict[DateOrder, Moments]:
     """The column's moments. There are several readings if day and month could be either way round."""
     column.check_filled()
     if column.cells.dtype.kind == "M":
         return {"year-first": _stored(column)}
+    _check_not_half_converted(column)
     days, times = _days_and_times(column)
     readings = _day_numbers(column, days, order)
     since_midnight, offsets = _clock_times(column, times)
     moments = {}
     for fitting, numbers in readings.items():
-        wall = (numbers * DAY)[days.codes] + since_midnight
+        wall = (numbers * DAY)[days.codes]
+        wall += since_midnight
         moments[fitting] = Moments(wall, None if offsets is None else wall - offsets)
+    del days, times
+    pa.default_memory_pool().release_unused()  # Arrow would keep it, where NumPy cannot use it.
     return moments
 
 

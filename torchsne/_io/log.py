@@ -173,12 +173,8 @@ def logged_steps(table: Table, rules: LogRules, *, rewards: bool = False) -> Log
     return linked(table, rules, ordering.timeline, entries, np.roll(entries.states, -1, 0))
 
 
-def log_table(
-    source: TableSource | ParquetFiles, names: Names, columns: Renaming, decimal: str | None = None
-) -> Table:
-    return Table(
-        source, log_request(player_columns(names, "action"), with_state_columns(columns, names)), decimal
-    )
+def log_table(source: TableSource | ParquetFiles, names: Names, columns: Renaming) -> Table:
+    return Table(source, log_request(player_columns(names, "action"), with_state_columns(columns, names)))
 
 
 def read_log(

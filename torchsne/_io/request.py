@@ -161,7 +161,7 @@ class Request:
             lacking = [name for name in theirs if name not in spelled]
             if len(theirs) < 2 or not lacking or ours in names or not self.wants(ours):
                 continue
-            if len(lacking) < len(theirs) or ours in self._required:
+            if len(lacking) < len(theirs) or (ours in self._required and any(spelled)):
                 raise InputError(
                     f"{table} has no column {lacking[0]!r}, which is part of {ours}. "
                     f"{suggest(lacking[0], spelled)} Name them all: --columns {ours}=FIRST,SECOND, or a list "

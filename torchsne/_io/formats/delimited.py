@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv
 
 from torchsne._errors import InputError
@@ -21,6 +22,8 @@ _DELIMITERS = ",;\t|"
 _SPARE_COLUMNS = 4  # They take in trailing delimiters, and show a row with too many cells.
 _SEARCHED_CHARACTERS = 2**20
 _LARGE_BYTES = 2**16
+_COUNTERS = ("episode", "step")
+_PLAIN_COUNT = r"^(0|[1-9][0-9]{0,17})$"  # As a label, 007 is not 7.
 _MAX_HEADER_CHARACTERS = 100_000
 
 
@@ -76,13 +79,14 @@ def _parse(name: str, body: bytes, header: _Header) -> pd.DataFrame:
 
 
 def _compact(name: str, texts: pa.ChunkedArray) -> pd.Series:
-    """Labels as categories. A long series has as many steps as rows, so those become numbers or stay text."""
-    if name != "step":
+    """Labels as categories. Episodes and steps are many, so they become numbers where they plainly are."""
+    if name not in _COUNTERS:
         return texts.to_pandas()
-    try:
+    if all(pc.all(pc.match_substring_regex(part, _PLAIN_COUNT)).as_py() for part in texts.chunks):
         return texts.cast(pa.int64()).to_pandas()
-    except pa.ArrowInvalid:
-        return pd.Series(pd.arrays.ArrowExtensionArray(texts))
+    if name == "episode":
+        return texts.dictionary_encode().to_pandas()
+    return pd.Series(pd.arrays.ArrowExtensionArray(texts))
 
 
 def _parse_plain(body: bytes, header: _Header, places: dict[str, int]) -> pd.DataFrame | None:
@@ -90,7 +94,7 @@ def _parse_plain(body: bytes, header: _Header, places: dict[str, int]) -> pd.Dat
     if len(body) < _LARGE_BYTES or body.count(b' "'):  # Arrow takes such a quotation mark for text.
         return None
     labels = pa.dictionary(pa.int32(), pa.string())
-    types = {str(place): pa.string() if name == "step" else labels for name, place in places.items()}
+    types = {str(place): pa.string() if name in _COUNTERS else labels for name, place in places.items()}
     names = list(map(str, range(len(header.cells))))
     try:
         table = pyarrow.csv.read_csv(
