@@ -108,7 +108,7 @@ def test_uneven_episodes_are_held_by_their_rows(tmp_path):
 
 
 @pytest.mark.parametrize("steps", [{"discount": 0.9}, {"horizon": 24}, {}])
-@pytest.mark.parametrize("form", ["in order", "shuffled", "stores", "rows", "numbered"])
+@pytest.mark.parametrize("form", ["in order", "shuffled", "stores", "rows", "numbered", "one episode"])
 def test_a_series_runs_across_shards(form, steps, tmp_path):
     log = series().drop(index=[50, 51, 120])
     columns = COLUMNS
@@ -120,6 +120,8 @@ def test_a_series_runs_across_shards(form, steps, tmp_path):
         columns = {"state": COLUMNS["state"]}
     elif form == "numbered":
         log["time"] = log.index + 500
+    elif form == "one episode":
+        log = series().assign(episode=0, time=range(200))
     for part, rows in enumerate(np.array_split(np.arange(len(log)), 4)):
         log.iloc[rows].to_parquet(tmp_path / f"{part}.parquet")
     game, data = read_tables(payoffs(), log, columns=columns, **steps)

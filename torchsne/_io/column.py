@@ -93,7 +93,7 @@ class Column:
     @property
     def is_typed(self) -> bool:
         """Whether the format stores its cells as numbers, times or lists, and not as text."""
-        return self.cells.dtype.kind in "biufM" or self.is_nested
+        return self.cells.dtype.kind in "biufmM" or self.is_nested
 
     @property
     def is_bulk_text(self) -> bool:
@@ -201,7 +201,7 @@ class Column:
 
     def lost_digits(self) -> Bool[Array, "n"]:
         """Where a whole number is too long for the float, or the notation, that holds it."""
-        if self.cells.dtype.kind in "iuM":
+        if self.cells.dtype.kind in "iumM":
             return np.zeros(len(self.cells), np.bool_)
         codes, values = self.distinct()
         return np.array([_lost_digits(value) for value in values])[codes]

@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, Int
 from torchsne._arrays import Array
 from torchsne._config import DateOrder
 from torchsne._io.column import Column
+from torchsne._io.labels import label
 from torchsne._io.notices import notify
 from torchsne._io.spellings import DAY, MINUTE, SECOND, day_of, time_of
 
@@ -48,7 +49,7 @@ class Moments(NamedTuple):
 def holds_dates(column: Column) -> bool:
     """Whether the cells are dates or times, and not numbers."""
     if column.is_typed:
-        return column.cells.dtype.kind == "M"
+        return column.cells.dtype.kind in "mM"
     text = column.text(0)
     return bool(_MONTH_DOT_YEAR.fullmatch(text)) or not _NUMBER.fullmatch(text)
 
@@ -60,6 +61,8 @@ def microseconds(times: pd.DatetimeIndex) -> Int[Array, "n"]:
 
 def _stored(column: Column) -> Moments:
     cells = column.cells
+    if cells.dtype.kind == "m":  # Durations, such as the time since a start.
+        return Moments(pd.TimedeltaIndex(cells).as_unit("us").asi8)
     if isinstance(cells.dtype, pd.ArrowDtype):
         cells = pa.array(cells).to_pandas(date_as_object=False)
     times = pd.DatetimeIndex(cells)
@@ -89,7 +92,9 @@ def _days_and_times(column: Column) -> tuple[_Texts, _Texts]:
     if column.is_bulk_text:
         texts = pa.chunked_array(pa.array(column.cells))
     else:
-        codes, labels = column.texts
+        codes, cells = column.distinct()
+        # A label would drop the time zone of a midnight.
+        labels = [str(cell) if isinstance(cell, datetime.datetime) else label(cell) for cell in cells]
         texts = pa.chunked_array([pa.array(labels, pa.string())])
     days = []
     times = []
@@ -168,7 +173,7 @@ def _check_not_half_converted(column: Column) -> None:
 def readings_of(column: Column, order: DateOrder | None) -> dict[DateOrder, Moments]:
     """The column's moments. There are several readings if day and month could be either way round."""
     column.check_filled()
-    if column.cells.dtype.kind == "M":
+    if column.cells.dtype.kind in "mM":
         return {"year-first": _stored(column)}
     _check_not_half_converted(column)
     days, times = _days_and_times(column)

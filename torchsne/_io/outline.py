@@ -20,6 +20,7 @@ class Outline(NamedTuple):
     rows: int
     steps: range | None
     """From its least step to its greatest. None unless it has episodes whose steps are numbers."""
+    has_next_state: bool
     shard: tuple[str, ...]
     """Files that agree in this are read together."""
 
@@ -70,6 +71,7 @@ def outline_of(folder: Path, path: Path, columns: Renaming) -> Outline | None:
         key for key, name in zip(partition, request.names(partition)) if _varies_within_episodes(name)
     ]
     shard: tuple[str, ...] = (str(path),)
-    if scattering and "next_state" not in map(whole_of, request.names(header)):
+    has_next_state = "next_state" in map(whole_of, request.names(header))
+    if scattering and not has_next_state:
         shard = tuple(f"{key}={value}" for key, value in partition.items() if key not in scattering)
-    return Outline(path, footer.num_rows, steps, shard)
+    return Outline(path, footer.num_rows, steps, has_next_state, shard)

@@ -88,10 +88,10 @@ class _ShardParts(NamedTuple):
 class Shards(Source):
     """A log that is a folder of Parquet files, for `train_offline` and `read_tables`.
 
-    One file is in memory at a time. With numbered episodes and steps, each file holds whole episodes, or else
-    has a `next_state` column. With dates as steps, or no `episode` or `step` column, a series may run across
-    the files: those two columns are then read from all of them once, to put the rows in order. Subfolders
-    named `column=value` give their files that column.
+    One file is in memory at a time. With numbered episodes and steps, a file holds whole episodes, goes on
+    where another stopped, or has a `next_state` column. With dates as steps, or no `episode` or `step`
+    column, a row may be in any file. Where series run across the files, those two columns are read from all
+    of them once, to put the rows in order. Subfolders named `column=value` give their files that column.
 
     Args:
         folder: Searched with its subfolders. Names that start with a dot or an underscore are passed over.
@@ -165,8 +165,13 @@ class Shards(Source):
     def _survey(self, unending: bool) -> Survey | None:
         """None if the shards can be read one by one, each with its own episodes."""
         is_numbered = len(self._ranges) == len(self._outlines) and self._first_step <= 1
-        goes_on = any(steps.start > self._first_step for steps in self._ranges)
-        if is_numbered and not (unending and goes_on):
+        goes_on = len(self._shards) == len(self._outlines) and any(
+            outline.steps
+            and outline.steps.start > self._first_step
+            and (unending or not outline.has_next_state)
+            for outline in self._outlines
+        )
+        if is_numbered and not goes_on:
             return None
         unending = unending and bool(self._ranges)  # It matters only to numbered steps.
         if unending not in self._surveys:

@@ -65,6 +65,7 @@ _ZONE_HOURS = {
     **{"eet": 2, "eest": 3, "est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6},
     **{"pst": -8, "pdt": -7, "jst": 9, "aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13},
 }
+_SPAN = re.compile(r"\d{4}-\d\d-\d\d/\d{4}-\d\d-\d\d")  # How pandas writes a week.
 _EPOCH = datetime.date(1970, 1, 1)
 
 
@@ -134,6 +135,8 @@ def _date(text: str, order: DateOrder) -> datetime.date:
 def day_of(text: str, order: DateOrder) -> int | None:
     """The days since 1970, or None if it is no date. A week, month or quarter gives its first day."""
     try:
+        if _SPAN.fullmatch(text):
+            text = text[:10]
         is_iso = len(text) == 10 and text[4] == "-"
         date = datetime.date.fromisoformat(text) if is_iso and text[5] != "w" else _date(text, order)
     except (ValueError, OverflowError):
