@@ -73,7 +73,8 @@ def _write_workbook(frame: pd.DataFrame, file: IO[bytes]) -> None:
 
 def _write_delimited(frame: pd.DataFrame, file: IO[bytes], delimiter: str) -> None:
     labels = frame.select_dtypes("category")
-    safe = frame.assign(**{name: labels[name].cat.rename_categories(escape) for name in labels})
+    used = {name: labels[name].cat.remove_unused_categories() for name in labels}
+    safe = frame.assign(**{name: column.cat.rename_categories(escape) for name, column in used.items()})
     safe.rename(columns=escape).to_csv(file, sep=delimiter, index=False, lineterminator="\n")
 
 
