@@ -73,9 +73,9 @@ def online(flags: cli.Online) -> Report:
         "total regret": run.summary["regret"],
         **_values(run.summary),
     }
-    return _report(
-        run.summary, {**rows, "mean return, last tenth": run.summary["recent_return"]}, folder, flags.out
-    )
+    rows["value if the followers answer afresh"] = run.summary.get("answered_value")
+    rows["mean return, last tenth"] = run.summary["recent_return"]
+    return _report(run.summary, rows, folder, flags.out, run.summary.get("caveat", ""))
 
 
 def _coverage(run: Any) -> str:

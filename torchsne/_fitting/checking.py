@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 
 from torchsne._arrays import Array
 from torchsne._config import Following, Sees
-from torchsne._fitting.best import best_choices
+from torchsne._fitting.best import best_choices, exactly_best
 from torchsne._fitting.commitments import totals_by
 from torchsne._fitting.foresight import farsighted_payoffs
 from torchsne._fitting.habits import Habits
@@ -100,7 +100,9 @@ def _against_chances(chances: Array, chosen: Array, weights: Array, places: Arra
 
 def _measure(log: Habits, game: Game, model: FollowerModel, sees: Sees) -> _Measure:
     looks_ahead = bool(model._foresight) and game.num_states is not None
-    habits, weights = _sample(log if looks_ahead else condensed(log, game, sees), game)
+    # Under an estimated commitment, a tie that is broken differently at each step needs the steps apart.
+    by_step = isinstance(model, Rational) and sees == "commitment" and log.commitments is None
+    habits, weights = _sample(log if looks_ahead or by_step else condensed(log, game, sees), game)
     leader, stages = stage_games_of(habits, game)
     slack = np.zeros(len(leader))
     if looks_ahead:
@@ -111,7 +113,11 @@ def _measure(log: Habits, game: Game, model: FollowerModel, sees: Sees) -> _Meas
     weights = weights[situations.origins]
     if isinstance(model, Rational) and type(model).respond is Rational.respond:
         accepted = _best_responses(model, situations, chosen, slack[situations.origins])
-        agreement = float(weights @ (chosen * accepted).sum(1) / (weights @ chosen.sum(1)))
+        shares = weights[:, None] * chosen / (weights @ chosen.sum(1))
+        agreement = float(shares[accepted].sum())
+        if 1 - agreement > _TOLERATED and stages.layout.followers == 1:
+            # They err anyway, so the benefit of the doubt would only flatter them.
+            agreement = float(shares[exactly_best(situations)].sum())
         return _Measure(agreement, 1.0, 1 - agreement, 0.0)
     chances = _chances(model, situations, np.arange(len(chosen)))
     return _against_chances(chances, chosen, weights, situations.places)

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from torchsne._arrays import Array
 from torchsne._config import Following, Sees
 from torchsne._errors import InputError, suggest, suggesting_keywords
-from torchsne._fitting.best import best_choices
+from torchsne._fitting.best import best_choices, greatest_chances
 from torchsne._fitting.habits import Habits, habits_of
 from torchsne._fitting.likelihood import Likelihood
 from torchsne._fitting.maximum import Logs, Point, climbed, covariance_at, held_out, point_at
@@ -26,7 +26,7 @@ _GRID = np.array([0.0, *4.0 ** np.arange(-2, 7)])
 """Rationalities to start from, times a usual difference in payoffs. The last stands for no errors at all."""
 _TELLING = 1.92
 """A log-likelihood that is lower by this much is rejected at the 5% level."""
-_MOSTLY = 0.9
+_MOSTLY = 0.5
 _COLLINEAR = 1e-9
 _RUNAWAY = 1e-6
 """If less than this share of the information at uniform play is left, the weights have no finite best."""
@@ -60,10 +60,14 @@ def _likelihood(habits: Habits, game: Game, sees: Sees, model: str) -> Likelihoo
             "how the attacker chooses",
             "it doesn't give the coverages that the attacks met. Pass them as the log's commitments.",
         )
-    habits = condensed(habits, game, sees)
-    situations = situations_of(habits, stage_games_of(habits, game), sees)
+    fewer = condensed(habits, game, sees)
+    situations = situations_of(fewer, stage_games_of(fewer, game), sees)
+    if situations.estimate is not None and greatest_chances(situations)[situations.chosen() > 0].all():
+        # Rational followers may break one tie differently at each step, which merged steps would hide.
+        situations = situations_of(habits, stage_games_of(habits, game), sees)
     estimate = situations.estimate
-    if estimate is not None and estimate.unrepeated > _MOSTLY and situations.commitments.shape[1] > 1:
+    unrepeated = estimate is not None and game.num_states is None and estimate.unrepeated > _MOSTLY
+    if unrepeated and situations.commitments.shape[1] > 1:
         raise _unidentified(
             "the rationality",
             "it doesn't give the leader's commitments, and its states hardly repeat, so the leader's "
@@ -74,6 +78,13 @@ def _likelihood(habits: Habits, game: Game, sees: Sees, model: str) -> Likelihoo
 
 def _never_err(logs: Logs) -> bool:
     return not any((log.chosen * ~best_choices(log.situations, log.chosen)).any() for log in logs)
+
+
+def _as_rational_types(log: Likelihood) -> float:
+    """The greatest log-likelihood that rational types could have."""
+    played = log.chosen > 0
+    with np.errstate(divide="ignore"):
+        return float(log.chosen[played] @ np.log(greatest_chances(log.situations)[played]))
 
 
 def _rational(steepest: Point, evidence: str) -> _Found:
@@ -116,7 +127,8 @@ def _logit(logs: Logs) -> _Found:
             "the rationality",
             "its choices suit uniform play and perfect play alike. Log more, or the commitments too.",
         )
-    if not rejected[-1]:
+    ties_explain = typed and sum(map(_as_rational_types, logs)) > best.log_likelihood - _TELLING
+    if not rejected[-1] or ties_explain:
         return _rational(grid[-1], "The logged choices are as likely if the followers always best-respond")
 
     rationality = float(best.parameters[0])

@@ -1,9 +1,11 @@
 """`torchsne.load_policy`."""
 
+import warnings
+
 from torch import nn
 
 from torchsne import _storage
-from torchsne._config import Training
+from torchsne._config import Following, Training
 from torchsne._equilibrium.kinds import stage_of
 from torchsne._equilibrium.stages import Solution
 from torchsne._errors import InputError
@@ -12,7 +14,7 @@ from torchsne._learn.stored_features import features_from
 from torchsne._play.policy import Policy, TablePolicy
 from torchsne._storage import Location, State
 from torchsne.followers import FollowerModel
-from torchsne.followers._choosing import BUILT_IN
+from torchsne.followers._choosing import BUILT_IN, bare_model
 from torchsne.games._base import Game, horizon_for, layout_for
 from torchsne.games._names import Names
 
@@ -77,6 +79,17 @@ def load_policy(
             raise InputError(
                 f"The policy in {path} plans for {settings['follower_model']}, whose code it doesn't hold. "
                 "Pass one as follower_model=."
+            )
+        given = bare_model(Following(follower_model=follower_model))._name
+        if given.partition("(")[0] != settings["follower_model"].partition("(")[0]:
+            raise InputError(
+                f"The policy in {path} plans for {settings['follower_model']}, not for {given}. Pass that."
+            )
+        if given != settings["follower_model"]:
+            warnings.warn(
+                f"The policy in {path} was learned for {settings['follower_model']}, and will now commit "
+                f"against {given}. Its values are still those that it learned.",
+                stacklevel=2,
             )
         settings["follower_model"] = follower_model
     module = features_from(learned["features"], features, game.features, path)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from jaxtyping import Float
@@ -17,7 +17,7 @@ from torchsne._play.behaviour import Behaviour, strategies_of, tabulate
 from torchsne._play.rollouts import play, seeded
 from torchsne._recursion import LEADER, Account, Recursion
 from torchsne.followers import FollowerModel
-from torchsne.followers._choosing import model_for
+from torchsne.followers._choosing import bare_model, model_for
 from torchsne.followers._fixed import Replay
 from torchsne.games._base import Game, horizon_for, layout_for, stage_games
 from torchsne.games._known import initial_of, is_known, known, reward_table
@@ -68,6 +68,24 @@ def scorer(game: Game) -> Callable[[Float[Array, "steps S T"]], float]:
         return float(initial @ policy_values(transitions, earned, chances, horizon.discount))
 
     return score
+
+
+def foresight_figures(game: Game, policy: Behaviour, settings: Following) -> dict[str, Any]:
+    """What a trainer's summary adds for far-sighted followers, whose responses it could only estimate."""
+    if not bare_model(settings)._foresight:
+        return {}
+    caveat = (
+        "The values, and any regret, assume that the followers respond as planned. That plan rests on "
+        "estimates of their future, so real far-sighted followers may answer otherwise, and a value may even "
+        "exceed the optimum. A margin guards against that."
+    )
+    if not is_known(game):
+        return {"caveat": caveat}
+    first = answered(game, policy, model_for(settings, layout_for(game)), [])[0]
+    return {
+        "answered_value": float(initial_of(game) @ first.values[LEADER]),
+        "caveat": f"{caveat} answered_value is what the policy earns if they know the true transitions.",
+    }
 
 
 def _sampled(

@@ -1,6 +1,7 @@
 """`torchsne.sweep`."""
 
 import dataclasses
+import hashlib
 import itertools
 import os
 import shutil
@@ -27,10 +28,14 @@ from torchsne._runs.workers import on_processes, on_ray
 from torchsne._storage import Location, replacing
 from torchsne._sweep.statistics import summarise
 from torchsne._sweep.trial import Job
+from torchsne.followers import FollowerModel
+from torchsne.followers._choosing import label_of
 from torchsne.games._base import Game
 
 _MANIFEST, _RESULTS = "sweep.json", "results.csv"
 _MAX_TRIALS = 10**6
+_LONGEST_LABEL = 72
+"""Escaped, a longer one might not fit in a folder's name."""
 _METRICS = "regret", "policy_value", "pessimistic_value", "estimated_value", "recent_return"
 
 
@@ -44,6 +49,16 @@ class SweepResult:
     failed: dict[str, str]
     """The error of each trial that failed."""
     run_dir: Path
+
+
+def _shown(value: Any) -> Any:
+    """A grid's value as a folder's name and the results have it."""
+    if not isinstance(value, FollowerModel):
+        return value
+    label = label_of(value)
+    if len(label) <= _LONGEST_LABEL:
+        return label
+    return f"{type(value).__name__} {hashlib.sha256(label.encode()).hexdigest()[:12]}"
 
 
 def _trials(
@@ -69,7 +84,8 @@ def _trials(
         episodes = check_count(given.pop("episodes"), "episodes")
         settings = {**vars(TRAINERS[trainer].of(**given)), "episodes": episodes}
         name = "__".join(
-            f"{key}={urllib.parse.quote(str(settings[key]), safe='')}" for key in (*sorted(grid), "seed")
+            f"{key}={urllib.parse.quote(str(_shown(settings[key])), safe='')}"
+            for key in (*sorted(grid), "seed")
         )
         trials[name] = settings
     return trials
@@ -93,7 +109,7 @@ def _results(
     for name, settings in trials.items():
         summary = read_json(path / name / SUMMARY) if (path / name / SUMMARY).exists() else {}
         figures = {key: value for key, value in summary.items() if isinstance(value, int | float)}
-        rows.append({"trial": name, **{key: settings[key] for key in (*keys, "seed")}, **figures})
+        rows.append({"trial": name, **{key: _shown(settings[key]) for key in (*keys, "seed")}, **figures})
     return pd.DataFrame(rows).assign(error=[failed.get(name) for name in trials])
 
 

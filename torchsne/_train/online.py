@@ -17,7 +17,7 @@ from torchsne._learn.finite_agent import FiniteAgent
 from torchsne._learn.sampled_agent import SampledAgent
 from torchsne._learn.setup import checked_features
 from torchsne._migrations import VERSION, upgraded
-from torchsne._play.evaluating import scorer
+from torchsne._play.evaluating import foresight_figures, scorer
 from torchsne._play.planning import optimal_value
 from torchsne._play.policy import Policy
 from torchsne._play.rollouts import seeded
@@ -38,7 +38,8 @@ class OnlineRun:
     Attributes:
         policy: Planned on all the data without the bonus. With `bonus="paper"`, the next optimistic policy.
         regret: `[K]`, how much less than the optimum each episode's policy earns, exactly. None unless the
-            game's transitions are known.
+            game's transitions are known. `Farsighted` followers respond here as the learner planned, so it
+            can be negative: see `answered_value` in the summary.
         returns: `[K]`, the leader's mean rewards along each episode, discounted as the game says.
         summary: The run's figures, as `--json` prints them.
         run_dir: The run's folder, if it has one.
@@ -105,6 +106,7 @@ class OnlineLearner:
         seed: int = 0,
     ) -> None:
         self._settings = settings = Training.among(locals())
+        self._game = game
         self._episodes = check_count(episodes, "episodes")
         self._generator = seeded(settings.seed)
         mapping = checked_features(game, features, settings)
@@ -151,6 +153,7 @@ class OnlineLearner:
             summary["regret"] = self._total
             summary["policy_value"] = self._score(policy.get_buffer("strategies").numpy())
             summary["optimal_value"] = self._optimum
+        summary.update(foresight_figures(self._game, policy, self._settings))
         last_tenth = returns[-max(1, self.episode // 10) :]
         summary["recent_return"] = float(last_tenth.mean())
         summary["pooled_share"] = self._agent.pooled_share()

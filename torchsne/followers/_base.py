@@ -9,6 +9,7 @@ from torchsne._arrays import Array, Data, as_array, as_distribution
 from torchsne._equilibrium.solve import Equilibrium, Payoffs
 from torchsne._equilibrium.stages import Layout, Solution, Stages
 from torchsne._errors import InputError
+from torchsne.followers._own import described, with_checks
 from torchsne.followers._search import searched_commitments
 
 
@@ -32,6 +33,8 @@ class FollowerModel:
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
+        if "commit" in vars(cls) and not cls.__module__.startswith("torchsne."):
+            cls.commit = with_checks(cls.commit)  # type: ignore[method-assign]
         # What was worked out for the parent's responses is wrong for other ones.
         for name in ("commit", "_with_gradients"):
             if "respond" in vars(cls) and name not in vars(cls):
@@ -73,6 +76,11 @@ class FollowerModel:
         """
         layout = stages.layout
         commitments = as_array(commitments, "commitments")
+        if commitments.shape != (len(q), layout.commitment):
+            raise InputError(
+                f"{type(self).__name__}.answer got commitments of shape {commitments.shape}. Give "
+                f"{(len(q), layout.commitment)}: one for each game."
+            )
         strategies = np.hstack([commitments, self._checked(self.respond(q, stages, commitments), stages)])
         best_payoff = q.max(tuple(range(1, q.ndim)))
         return Solution(strategies, layout.average(q, strategies), best_payoff)
@@ -80,6 +88,8 @@ class FollowerModel:
     def _checked(self, responses: Data, stages: Stages) -> Float[Array, "n responses"]:
         layout = stages.layout
         name = f"The result of {type(self).__name__}.respond"
+        if responses is None:
+            raise InputError(f"{name} is None. Return the chance of each of the followers' actions.")
         given = as_array(responses, name)
         games = len(stages.followers)
         width = layout.width - layout.commitment
@@ -103,8 +113,7 @@ class FollowerModel:
     @property
     def _name(self) -> str:
         """What a run's config records. For a built-in model, what `--follower-model` takes."""
-        settings = ", ".join(f"{name}={value!r:.60}" for name, value in sorted(vars(self).items()))
-        return f"{type(self).__name__}({settings})"
+        return described(self)
 
     def _brief(self) -> "FollowerModel":
         """The same followers, for the many games that only guide learning and need no tight bound."""

@@ -83,6 +83,10 @@ def bare_model(settings: Following) -> FollowerModel:
         model = Rational()
     if isinstance(model, str):
         model = _named(model)
+    if isinstance(model, type) and issubclass(model, FollowerModel):
+        raise InputError(
+            f"follower_model is the class {model.__name__}. Pass an instance: {model.__name__}(...)."
+        )
     if not isinstance(model, FollowerModel):
         raise InputError(
             f"follower_model is {model!r:.60}. Pass a model such as torchsne.followers.Logit(2.0), or its "
@@ -101,9 +105,21 @@ def seeing(model: FollowerModel, settings: Following) -> FollowerModel:
 
 def model_for(settings: Following, layout: Layout) -> FollowerModel:
     """The followers that the settings ask for, if they work with this stage."""
-    model = seeing(bare_model(settings), settings)
+    bare = bare_model(settings)
+    if type(bare).respond is FollowerModel.respond:
+        raise InputError(f"{type(bare).__name__} has no respond(q, stages, commitments). Write that method.")
+    model = seeing(bare, settings)
     model._check(layout)
     return model
+
+
+def label_of(model: FollowerModel) -> str:
+    """What tells a model from the others in a sweep: its name, and a tie rule that isn't the usual one."""
+    if not isinstance(model, Rational):
+        return model._name
+    usual = Rule()
+    unusual = [name for name in Rule.names() if getattr(model, name) != getattr(usual, name)]
+    return ",".join([model._name, *(f"{name}={getattr(model, name)}" for name in unusual)])
 
 
 def recorded(settings: Following) -> dict[str, object]:
