@@ -10,11 +10,13 @@ from torch import Tensor
 
 from torchsne._arrays import Array
 from torchsne._config import Following, Sees
+from torchsne._equilibrium.stages import Layout
 from torchsne._errors import InputError, check_count
 from torchsne._heads.listed import Known
 from torchsne._play.answering import Answers, answered
 from torchsne._play.behaviour import Behaviour, strategies_of, tabulate
 from torchsne._play.rollouts import play, seeded
+from torchsne._play.tables import table_return
 from torchsne._recursion import LEADER, Account, Recursion
 from torchsne.followers import FollowerModel
 from torchsne.followers._choosing import bare_model, model_for
@@ -58,6 +60,12 @@ def scorer(game: Game) -> Callable[[Float[Array, "steps S T"]], float]:
     transitions = known(game, "Exact evaluation")
     initial = initial_of(game)
     layout = table.layout
+    if type(layout) is Layout:
+        parts = tuple(transitions)
+        discount = float(horizon.discount)
+        return lambda strategies: table_return(
+            parts, initial, strategies, layout.slots, table.leader, discount
+        )
     rewards = table.leader.reshape(*table.leader.shape[:2], -1)
 
     def score(strategies: Float[Array, "steps S T"]) -> float:

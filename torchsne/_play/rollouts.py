@@ -12,6 +12,7 @@ from torchsne._arrays import Array, uniform
 from torchsne._equilibrium.stages import Layout
 from torchsne._errors import check_count
 from torchsne._play.policy import draw
+from torchsne._play.tables import play_table
 from torchsne.games._base import Game, advance, horizon_for, layout_for, observe, start
 from torchsne.games._known import known
 from torchsne.games._tabular import TabularGame, stock
@@ -107,10 +108,18 @@ def table_player(game: Game) -> Player:
         return by_calls
     transitions = known(game, "Playing")
     initial = game.initial.numpy()
+    parts = tuple(transitions)
 
-    def compiled(strategies: Array, generator: Generator) -> tuple[Array, Array]:
+    def plain(strategies: Array, generator: Generator) -> tuple[Array, Array]:
+        draws = uniform(generator, length, len(layout.num_actions) + 2)
+        states = np.empty(length + 1, np.int64)
+        cells = np.empty(length, np.int64)
+        play_table(parts, initial, strategies, layout.offsets, draws, states, cells)
+        return states, cells
+
+    def by_chances(strategies: Array, generator: Generator) -> tuple[Array, Array]:
         chances = layout.joint(strategies).reshape(*strategies.shape[:2], layout.cells)
         draws = uniform(generator, length, len(layout.num_actions) + 2)
         return sample_episode(transitions, initial, chances, layout.strides, draws)
 
-    return compiled
+    return plain if type(layout) is Layout else by_chances
