@@ -138,37 +138,52 @@ class Recursion:
 
     def decide(self, forecasts: Sequence[Forecast], batch: Batch) -> Outcome:
         """Add the next values to the rewards, solve the stage games, and average."""
-        predictions = [forecast.at(batch) for forecast in forecasts]
-        q = [batch.q_values(account, known.later) for account, known in zip(self.accounts, predictions)]
+        prediction = forecasts[0].at(batch)
+        q = batch.q_values(self.accounts[0], prediction.later)
+        others = []
+        for k in range(1, len(forecasts)):
+            others.append(batch.q_values(self.accounts[k], forecasts[k].at(batch).later))
         stages = batch.stages
         if self.farsighted:
-            stages = stages._replace(followers=np.stack(q[1 : 1 + self.farsighted], 1))
-        average = stages.layout.average
+            stages = stages._replace(followers=np.stack(others[: self.farsighted], 1))
 
-        coarse = predictions[0].coarse
-        if coarse is None:
-            solution = self.followers.commit(q[0], stages)
+        if prediction.coarse is None:
+            solution = self.followers.commit(q, stages)
         else:  # The ε-SNE: the strategies come from the rounded Q, and the value from the exact one.
-            rounded = batch.q_values(self.accounts[0], coarse)
+            rounded = batch.q_values(self.accounts[0], prediction.coarse)
             strategies, value, bound = self.followers.commit(rounded, stages)
-            shift = average(q[0] - rounded, strategies)
+            shift = stages.layout.average(q - rounded, strategies)
             solution = Solution(strategies, value + shift, bound + shift)
-        values = [solution.value, *(average(other, solution.strategies) for other in q[1:])]
-        return Outcome(solution, values, q[0], stages, predictions[0], forecasts)
+        values = [solution.value]
+        for other in others:
+            values.append(stages.layout.average(other, solution.strategies))
+        return Outcome(solution, values, q, stages, prediction, forecasts)
 
     def _tie_tolerance(self) -> float:
         """Far-sighted followers' values decide their ties, so those are made as exact as they can be."""
         patience = max(1 / (1 - account.discount) for account in self.accounts)
         return min(_BEST_TOLERANCE * patience, TOLERANCE)
 
-    def run(self, head: Head, generator: Generator | None = None, goal: Goal = Goal()) -> list[Any]:  # noqa: B008
-        """Every step, as the head settles it."""
+    def run(
+        self,
+        head: Head,
+        generator: Generator | None = None,
+        goal: Goal = Goal(),  # noqa: B008
+        last: Any = None,
+    ) -> list[Any]:
+        """Every step, as the head settles it.
+
+        Args:
+            last: A finite horizon's last step from an earlier run, to be used again.
+        """
         bonuses = [account.bonus.for_pass(generator) for account in self.accounts]
-        after_the_last = [None] * len(bonuses)
 
         def backup(step: int, later: Sequence[Any] | None) -> Any:
-            accounts = zip(later or after_the_last, bonuses)
-            forecasts = [head.forecast(step, values, bonus) for values, bonus in accounts]
+            if later is None and last is not None:
+                return last
+            forecasts = []
+            for k, bonus in enumerate(bonuses):
+                forecasts.append(head.forecast(step, later[k] if later else None, bonus))
             return head.settle(step, forecasts, self)
 
         if self.farsighted and self.horizon.unending and goal == Goal():

@@ -28,6 +28,8 @@ class Situation(NamedTuple):
     """The horizon, or 1/(1 - discount) in an unending game."""
     unending: bool
     episodes: int
+    automatic: bool = False
+    """Whether a finite game's steps are pooled as far as the data bears it out."""
 
 
 class Range(NamedTuple):

@@ -4,6 +4,7 @@ R is the range of the next values. The constants are measured, not proven; docs/
 """
 
 import dataclasses
+import functools
 import math
 from typing import NamedTuple
 
@@ -25,7 +26,7 @@ from torchsne._bonuses.base import (
     variance_of,
 )
 from torchsne._bonuses.cautious import Cautious
-from torchsne._jit import kernel
+from torchsne._jit import inner, kernel
 
 
 class _Constants(NamedTuple):
@@ -33,11 +34,17 @@ class _Constants(NamedTuple):
     floor: float
     linear: float
     neglect: float = 0.0
+    patience: float = 0.0
 
 
+_ONLINE_BETA = 0.35
+"""The β at which the online constants hold, whatever the pooling."""
 # A variance that is regressed on shared features is less reliable than a counted one: it gets a higher floor.
 _ONLINE_COUNTED = _Constants(deviations=0.35, floor=0.05, linear=0.15, neglect=0.25)
 _ONLINE_REGRESSED = _Constants(deviations=0.35, floor=0.1, linear=0.1, neglect=0.4)
+# With automatic pooling more of the bonus follows the variance, and less is spent on every case alike.
+_AUTOMATIC_COUNTED = _Constants(deviations=0.7, floor=0.05, linear=0.1, neglect=0.125, patience=50.0)
+_AUTOMATIC_REGRESSED = _Constants(deviations=0.5, floor=0.1, linear=0.1, neglect=0.25)
 _OFFLINE_REGRESSED_FLOOR = 0.25
 _OFFLINE_DEVIATIONS = 3.0  # Of the sum of an episode's errors, if its steps are independent and alike.
 _OFFLINE_LINEAR = 0.05
@@ -66,6 +73,9 @@ class Bernstein(Bonus):
     """k"""
     neglect: float = 0.0
     """u is multiplied by its ratio to the state's least u, to this power, so that neglected cases return."""
+    patience: float = 0.0
+    """The term that takes an untried case to the edge is at half strength once its state has a case with this
+    many visits. In a state that is seldom met, trying everything would never pay."""
     unmet: float = 1.0
     """How much of the range that the data has never led to counts in the frame."""
     caution: float = 0.0
@@ -77,11 +87,14 @@ class Bernstein(Bonus):
             return Plain(sign=situation.sign, epsilon=epsilon or 0.0)
         online = situation.sign == OPTIMISM
         step_share = 1 / max(situation.length - 1, 1)
-        if online:
+        if online and situation.automatic:
+            usual = _AUTOMATIC_COUNTED if situation.one_hot else _AUTOMATIC_REGRESSED
+        elif online:
             usual = _ONLINE_COUNTED if situation.one_hot else _ONLINE_REGRESSED
         else:
             usual = _offline_constants(step_share, situation.one_hot)
-        scale = 1.0 if beta is None else beta / usual.deviations
+        usual_beta = _ONLINE_BETA if online else usual.deviations
+        scale = 1.0 if beta is None else beta / usual_beta
         return cls(
             sign=situation.sign,
             epsilon=epsilon or 0.0,
@@ -89,6 +102,7 @@ class Bernstein(Bonus):
             floor=scale * usual.floor,
             linear=scale * usual.linear,
             neglect=usual.neglect,
+            patience=usual.patience,
             unmet=1.0 if online else step_share,
             caution=0.0 if online else scale,
         )
@@ -102,7 +116,8 @@ class Bernstein(Bonus):
         high = met.high + self.unmet * (whole.high - met.high)
         short_of_the_edge = max(0.5 - self.linear - self.floor, 0.0) * (high - low)
         beyond = low - whole.low + short_of_the_edge
-        return Frame((low + high) / 2, low, high, unit=high - low, beyond=beyond, least=whole.low)
+        unit = high - low
+        return Frame((low + high) / 2, low, high, unit, beyond, whole.low)
 
     def size(self, variance: Numbers, u: Numbers, frame: Frame) -> Numbers:
         under_root = (self.floor * frame.unit) ** 2 * u + self.deviations**2 * variance * u.clip(max=1)
@@ -117,6 +132,7 @@ class Bernstein(Bonus):
         if self.neglect:
             sure = u.clip(min=_TINY_U)
             surest = sure[np.arange(len(u)), sure.argmin(1)][:, None]
+            further = further / (1 + self.patience * surest)
             u = u * ((sure / surest) ** self.neglect).clip(max=_MOST_NEGLECT)
         size = self.size(variance_of(moments, frame), u, frame)
         later = (frame.centre + mean + self.sign * size).clip(frame.low, frame.high)
@@ -130,8 +146,25 @@ class Bernstein(Bonus):
         rows: Int[Array, "n cells"],
         frame: Frame,
     ) -> tuple[Float[Array, "n cells"], Float[Array, "n cells"]]:
-        constants = _Constants(self.deviations, self.floor, self.linear, self.neglect)
-        return _compiled_formula(moments, u, exact_u, rows, frame, constants, self.sign, self.caution > 0)
+        later = np.empty(rows.shape)
+        bonus = np.empty(rows.shape)
+        _compiled_formula(
+            moments,
+            u,
+            exact_u,
+            rows,
+            tuple(frame),
+            self._constants,
+            self.sign,
+            self.caution > 0,
+            later,
+            bonus,
+        )
+        return later, bonus
+
+    @functools.cached_property
+    def _constants(self) -> tuple[float, ...]:
+        return tuple(_Constants(self.deviations, self.floor, self.linear, self.neglect, self.patience))
 
     def grids(self, frame: Frame) -> Grids:
         # Undoing the ridge's pull at most doubles the mean, and its slope in u is at most twice the range.
@@ -143,26 +176,42 @@ class Bernstein(Bonus):
         )
 
 
+@inner
+def _power(base: float, exponent: float) -> float:
+    """The usual exponents go by square roots, which are several times quicker."""
+    if exponent == 1 / 4:
+        return np.sqrt(np.sqrt(base))
+    if exponent == 1 / 8:
+        return np.sqrt(np.sqrt(np.sqrt(base)))
+    return base**exponent
+
+
 @kernel
 def _compiled_formula(
     moments: Float[Array, "rows 2"],
     u: Float[Array, "rows"],
     exact_u: Float[Array, "rows"],
     rows: Int[Array, "n cells"],
-    frame: Frame,
-    constants: _Constants,
+    frame_fields: tuple,
+    constant_fields: tuple,
     sign: float,
     undo_lift: bool,
-) -> tuple[Float[Array, "n cells"], Float[Array, "n cells"]]:
-    """`Bernstein.formula` in one pass, since it is much of an online episode's time."""
-    later = np.empty(rows.shape)
-    bonus = np.empty(rows.shape)
+    later: Float[Array, "n cells"],
+    bonus: Float[Array, "n cells"],
+) -> None:
+    """`Bernstein.formula` in one pass, since it is much of an online episode's time.
+
+    Numba takes a microsecond to recognise a named tuple or to return an array, so this does neither.
+    """
+    frame = Frame(*frame_fields)
+    constants = _Constants(*constant_fields)
     half = (frame.high - frame.low) / 2
     least_variance = (constants.floor * frame.unit) ** 2
     for state in range(len(rows)):
         surest = np.inf
         for row in rows[state]:
             surest = min(surest, max(exact_u[row], _TINY_U))
+        beyond = frame.beyond / (1 + constants.patience * surest)
         for cell, row in enumerate(rows[state]):
             mean = moments[row, 0]
             width = max(u[row], 0.0)
@@ -170,12 +219,11 @@ def _compiled_formula(
             variance = min(max(moments[row, 1] - clipped * clipped, 0.0), half * half)
             if undo_lift and mean < 0:
                 mean += mean * width / max(1 - width, 0.5)
-            further = frame.beyond * min(width, 1.0) ** 2
+            further = beyond * min(width, 1.0) ** 2
             if constants.neglect > 0 and exact_u[row] > surest:
-                width *= min((exact_u[row] / surest) ** constants.neglect, _MOST_NEGLECT)
+                width *= min(_power(exact_u[row] / surest, constants.neglect), _MOST_NEGLECT)
             under_root = least_variance * width + constants.deviations**2 * variance * min(width, 1.0)
             size = np.sqrt(under_root) + constants.linear * frame.unit * width
             moved = min(max(frame.centre + mean + sign * size, frame.low), frame.high)
             later[state, cell] = min(max(moved + sign * further, frame.least), frame.high)
             bonus[state, cell] = size + further
-    return later, bonus

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from torchsne._arrays import Array, check_size
-from torchsne._heads.pooling import GRID, chosen_alphas, share_borrowed
+from torchsne._heads.pooling import GRID, chosen_alphas, is_due, share_borrowed
 from torchsne._heads.statistics import Fit, Statistics
 from torchsne._jit import inner, kernel
 
@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 _ROW, _NEXT, _COUNT, _LINK = range(4)
 """The fields of an entry. The link is the row's previous entry, or -1."""
+_CHOOSING_GROWTH = 2
+"""α is chosen again when the data has grown by about a half."""
 
 
 @inner
@@ -86,27 +88,31 @@ def _regress(
     sizes: Int[Array, "groups"],
     visits: Float[Array, "groups rows"],
     group: int,
-    alpha: float,
+    alphas: Float[Array, "H"],
     values: Float[Array, "S"],
     centre: float,
-) -> tuple[Float[Array, "rows 2"], Float[Array, "rows"]]:
-    """The weights and u. With α above 0, the last group holds all steps and lends to this one."""
-    rows = visits.shape[1]
-    weights = np.zeros((rows, 2))
-    u = np.empty(rows)
+    weights: Float[Array, "rows 2"],
+    u: Float[Array, "rows"],
+) -> None:
+    """Write u, and add to weights of 0. With α above 0, the last group holds all steps and lends."""
+    alpha = alphas[group]
+    rows = len(u)
+    if alpha == 0 or alpha == np.inf:
+        source = len(sizes) - 1 if alpha else group
+        for row in range(rows):
+            u[row] = 1 / (1 + visits[source, row])
+        _add_moments(entries[source, : sizes[source]], u, values, centre, weights)
+        return
     own = np.empty(rows)
     lent = np.empty(rows)
     for row in range(rows):
         others = visits[-1, row] - visits[group, row]
-        share = 1 / (1 + others / alpha) if alpha > 0 else 0.0
+        share = alpha / (alpha + others)
         u[row] = 1 / (1 + visits[group, row] + share * others)
         own[row] = (1 - share) * u[row]  # The last group has this one's counts too.
         lent[row] = share * u[row]
-    if alpha < np.inf:
-        _add_moments(entries[group, : sizes[group]], own, values, centre, weights)
-    if alpha > 0:
-        _add_moments(entries[-1, : sizes[-1]], lent, values, centre, weights)
-    return weights, u
+    _add_moments(entries[group, : sizes[group]], own, values, centre, weights)
+    _add_moments(entries[-1, : sizes[-1]], lent, values, centre, weights)
 
 
 @kernel
@@ -170,7 +176,7 @@ class Counts(Statistics):
             self.heads[group] = np.where(lengths > 0, part.indptr[1:] - 1, -1)
             self.visits[group] = part.sum(1)
         if self.automatic:
-            self.choose_pooling()
+            self._choose_pooling()
 
     def add(self, rows: Int[Array, "length"], following: Int[Array, "length"]) -> None:
         if len(self._groups_by_time) != len(rows):
@@ -182,16 +188,20 @@ class Counts(Statistics):
         lists = self.entries, self.sizes, self.heads, self.visits
         self._fullest = _count(*lists, self._groups_by_time, rows, following)
 
-    def choose_pooling(self) -> None:
+    def review(self, episodes: int) -> None:
+        if self.automatic and is_due(episodes, _CHOOSING_GROWTH):
+            self._choose_pooling()
+
+    def _choose_pooling(self) -> None:
         scores = _left_out_scores(self.entries, self.sizes, self.heads, self.visits, GRID, self.states)
         self.alphas = chosen_alphas(scores)
 
     def regress(self, step: int, values: Float[Array, "S"], centre: float) -> Fit:
         group = step % self.groups
-        weights, u = _regress(
-            self.entries, self.sizes, self.visits, group, self.alphas[group], values, centre
-        )
-        return Fit(weights, u, u)
+        weights = np.zeros((self.dim, 2))
+        u = np.empty(self.dim)
+        _regress(self.entries, self.sizes, self.visits, group, self.alphas, values, centre, weights, u)
+        return weights, u, u
 
     def _lent(self) -> tuple[Float[Array, "groups rows"], Float[Array, "groups rows"]]:
         """The other steps' visits, and the share of them that each step borrows."""

@@ -16,8 +16,10 @@ from torchsne.nn._ridge import Ridge
 if TYPE_CHECKING:
     import scipy.sparse
 
-_LENDING_GROWTH = 16
-"""A step takes in its own data at once, and what it borrows when the data has grown by 1/16."""
+_CHOOSING_GROWTH = 1
+"""α is chosen again when the data has doubled. A choice costs as much as several episodes."""
+_LENDING_GROWTH = 2
+"""A step takes in its own data at once, and what it borrows when the data has grown by about a half."""
 _LARGEST_NORM = 1e5
 
 
@@ -78,26 +80,25 @@ def _keep(
 
 
 @kernel
-def _weights(
-    inverse: Float[Array, "groups d d"],
+def _add_weights(
+    inverse: Float[Array, "d d"],
     moment: Float[Array, "groups S+1 d"],
     group: int,
     values: Float[Array, "S"],
     centre: float,
-) -> Float[Array, "d 2"]:
-    dim = inverse.shape[1]
+    weights: Float[Array, "d 2"],
+) -> None:
+    dim = len(inverse)
     sums = np.zeros((2, dim))
     for following in range(len(values) + 1):
         target = (values[following] if following < len(values) else 0.0) - centre
         for i in range(dim):
             sums[0, i] += moment[group, following, i] * target
             sums[1, i] += moment[group, following, i] * target * target
-    weights = np.zeros((dim, 2))
     for i in range(dim):
         for j in range(dim):
-            weights[i, 0] += inverse[group, i, j] * sums[0, j]
-            weights[i, 1] += inverse[group, i, j] * sums[1, j]
-    return weights
+            weights[i, 0] += inverse[i, j] * sums[0, j]
+            weights[i, 1] += inverse[i, j] * sums[1, j]
 
 
 class Dense(Statistics):
@@ -155,23 +156,24 @@ class Dense(Statistics):
         if self.automatic:
             _keep(self.features, self.own_visits, self.own_moment, rows, following)
 
-    def choose_pooling(self) -> None:
-        own = self._own()
-        borrowed_before = self.alphas.any()
-        self.alphas = chosen_alphas(own.scores())
-        if borrowed_before and not self.alphas.any():
-            self._solve(own)
-
     def review(self, episodes: int) -> None:
-        super().review(episodes)
-        if self.automatic and is_due(episodes, _LENDING_GROWTH) and self.alphas.any():
+        if not (self.automatic and is_due(episodes, _LENDING_GROWTH)):
+            return
+        borrowed_before = self.alphas.any()
+        if is_due(episodes, _CHOOSING_GROWTH):
+            own = self._own()
+            self.alphas = chosen_alphas(own.scores())
+            if borrowed_before or self.alphas.any():
+                self._solve(own)
+        elif borrowed_before:
             self._solve(self._own())
 
     def regress(self, step: int, values: Float[Array, "S"], centre: float) -> Fit:
         group = step % self.groups
-        return Fit(
-            _weights(self.inverse, self.moment, group, values, centre), self.inverse[group], self.u[group]
-        )
+        inverse = self.inverse[group]
+        weights = np.zeros((self.dim, 2))
+        _add_weights(inverse, self.moment, group, values, centre, weights)
+        return weights, inverse, self.u[group]
 
     def carry(self, step: int, mass: Float[Array, "rows"]) -> Float[Array, "S+1"]:
         """The regression's answer, with no negative part and no more than came."""

@@ -33,10 +33,10 @@ def chosen_alphas(scores: Float[Array, "H grid"]) -> Float[Array, "H"]:
     likelihood = np.exp(gains - gains.max(1, keepdims=True))
     prior = _PRIOR
     for _ in range(_ROUNDS):
-        posterior = likelihood * prior
-        posterior /= posterior.sum(1, keepdims=True)
-        prior = (posterior.sum(0) + _PRIOR) / (len(scores) + 1)
-    median = (posterior.cumsum(1) < 0.5).sum(1)
+        steps_at = prior * np.reciprocal(likelihood.dot(prior)).dot(likelihood)  # The posteriors' sum.
+        prior = steps_at + _PRIOR  # Its scale cancels.
+    below = (likelihood * prior).cumsum(1)
+    median = (below < below[:, -1:] / 2).sum(1)
     if gains[np.arange(len(gains)), median].sum() < _EVIDENCE:
         return np.zeros(len(scores))
     return GRID[median]

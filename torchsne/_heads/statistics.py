@@ -1,24 +1,18 @@
 """What a finite game's regression keeps of its data. Its size doesn't grow with the episodes."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from torchsne._arrays import Array
-from torchsne._heads.pooling import is_due
 from torchsne._storage import State
 
 if TYPE_CHECKING:
     import scipy.sparse
 
-_CHOOSING_GROWTH = 4
-
-
-class Fit(NamedTuple):
-    weights: Float[Array, "d 2"]
-    covariance: Float[Array, "d *d"]
-    u: Float[Array, "rows"]
+Fit = tuple[Float[Array, "d 2"], Float[Array, "d *d"], Float[Array, "rows"]]
+"""The weights, Λ⁻¹ or its diagonal, and each row's φᵀΛ⁻¹φ."""
 
 
 class Statistics:
@@ -50,13 +44,9 @@ class Statistics:
         """Take in one episode."""
         raise NotImplementedError
 
-    def choose_pooling(self) -> None:
-        raise NotImplementedError
-
     def review(self, episodes: int) -> None:
         """Keep the pooling up to date, ever more rarely, so that an episode's mean cost stays flat."""
-        if self.automatic and is_due(episodes, _CHOOSING_GROWTH):
-            self.choose_pooling()
+        raise NotImplementedError
 
     def regress(self, step: int, values: Float[Array, "S"], centre: float) -> Fit:
         """Fit the next value less `centre`, and the square of that."""

@@ -59,11 +59,10 @@ class Agent:
         self._log = Log()
         self._fits = 0
 
-    def _optimism(self, dim: int, one_hot: bool, episodes: int) -> Bonus:
+    def _optimism(self, dim: int, one_hot: bool, episodes: int, automatic: bool = False) -> Bonus:
         horizon = self._horizon
-        return bonus_for(
-            self._settings, Situation(OPTIMISM, dim, one_hot, horizon.length, horizon.unending, episodes)
-        )
+        situation = Situation(OPTIMISM, dim, one_hot, horizon.length, horizon.unending, episodes, automatic)
+        return bonus_for(self._settings, situation)
 
     def _recursion(self, followers: FollowerModel, bonus: Bonus) -> Recursion:
         return Recursion(self._horizon, self._layout, followers, bonus)

@@ -14,6 +14,7 @@ from torchsne._heads.features import FeatureMap
 from torchsne._heads.finite import FiniteHead
 from torchsne._horizon import Goal
 from torchsne._learn.agent import Agent, Played
+from torchsne._learn.corners import by_corners
 from torchsne._learn.policies import LearnedTable, learned_table
 from torchsne._play.rollouts import table_player
 from torchsne._recursion import Outcome
@@ -54,9 +55,8 @@ class FiniteAgent(Agent):
         self._head_start = head_start
         self._player = table_player(world or game)
         self.head = self._head_after(0)
-        self._bonus = self._optimism(self.head.dim, self.head.one_hot, episodes)
-        followers, self._memory = self.opponents.online(len(self.head.table.leader))
-        self._playing = self._recursion(followers, self._bonus)
+        self._episodes = episodes
+        self._prepare()
         self.strategies: Float[Array, "steps S T"] = np.zeros(
             (self._horizon.steps, self.head.states, self._layout.width)
         )
@@ -67,6 +67,19 @@ class FiniteAgent(Agent):
         self._steps = times % self._horizon.steps
         self._tables = times % len(self.head.table.leader)
         self._weights = self._horizon.weights(len(times))
+
+    def _prepare(self) -> None:
+        """Set up the planning, which depends on the pooling that the run has."""
+        table = self.head.table
+        automatic = self.head.statistics.automatic
+        self._bonus = self._optimism(self.head.dim, self.head.one_hot, self._episodes, automatic)
+        followers, self._memory = self.opponents.online(len(table.leader))
+        # Corners may break a tie otherwise than the LP, by which runs with a stated pooling are reproduced.
+        if automatic:
+            followers = by_corners(followers, [table.at(step)[1] for step in range(len(table.leader))])
+        self._playing = self._recursion(followers, self._bonus)
+        self._last: Outcome | None = None
+        """Nothing follows the last step, so no data changes its solution."""
 
     def _head_after(self, episodes: int) -> FiniteHead:
         """A new head, which knows the first stored episodes."""
@@ -84,11 +97,14 @@ class FiniteAgent(Agent):
     def _plan(self, episode: int) -> list[Outcome]:
         if self._memory is not None:
             self._memory.begin(episode)
-        outcomes = self._playing.run(self.head, self._generator, Goal(_TOLERANCE, self._values, _SWEEPS))
+        goal = Goal(_TOLERANCE, self._values, _SWEEPS)
+        outcomes = self._playing.run(self.head, self._generator, goal, self._last)
         for step, outcome in enumerate(outcomes):
             self.strategies[step] = outcome.solution.strategies
         if self._horizon.unending:
             self._values = outcomes[0].values
+        elif self._memory is None and not (self._bonus.as_printed or self._bonus.is_noise):
+            self._last = outcomes[-1]
         return outcomes
 
     def play(self, episode: int, events: Events | None) -> Played:
@@ -151,6 +167,7 @@ class FiniteAgent(Agent):
         super().restore(state)
         self.head = self._head_after(0)
         self.head.statistics.restore(state["statistics"])
+        self._prepare()
         self._values = None if state["values"] is None else [as_array(part) for part in state["values"]]
         if self._memory is not None:
             self._memory.restore(state["pools"])
