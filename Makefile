@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: install demo test lint bench
+.PHONY: install demo test lint floors bench
 
 install: $(READY)
 
@@ -22,6 +22,11 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+floors:
+	$(PYTHON) -m venv .floors
+	.floors/bin/pip install --quiet -c floors.txt -e ".[dev,pettingzoo,ray]"
+	NUMBA_CACHE_DIR=$(CURDIR)/.floors/kernels .floors/bin/pytest -n 2 --dist loadfile
 
 bench: $(READY)
 	$(BIN)/python -m scripts.benchmarks.peers

@@ -6,7 +6,7 @@ The names load on first use, so that importing the package and `torchsne --help`
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _HOMES = {
     "_errors": ("InputError", "SolverError"),

@@ -15,7 +15,7 @@ from torchsne.games._base import Game, horizon_for, names_for
 from torchsne.games._known import known, reward_table
 from torchsne.games._transitions import expected, propagated
 
-_FORCING = 1e-4
+_FORCING = 0.02
 """A policy that may yet change is evaluated only until this share of its error is left."""
 
 
