@@ -58,7 +58,13 @@ def first_index(mask: Array | np.bool_) -> list[int]:
     return [int(i) for i in np.unravel_index(int(mask.argmax()), mask.shape)]
 
 
+_LARGE = 2**16
+
+
 def check_finite(array: Array, name: str) -> None:
+    # A sum is finite only if its terms are, and torch adds a large array on all its threads.
+    if array.size > _LARGE and as_tensor(array, name).sum().isfinite():
+        return
     finite = np.isfinite(array)
     if not finite.all():
         index = first_index(~finite)

@@ -47,7 +47,8 @@ def as_equilibrium(solution: Solution, layout: Layout, batch: Sequence[int], lik
     """The solution as tensors with the axes `batch`, and with the dtype and the device of `like`."""
 
     def tensor(array: Array) -> Tensor:
-        return torch.from_numpy(np.array(array).reshape((*batch, *array.shape[1:]))).to(like)
+        own = torch.from_numpy(array).to(like, copy=True, memory_format=torch.contiguous_format)
+        return own.reshape((*batch, *array.shape[1:]))
 
     leader, *followers = map(tensor, layout.split(solution.strategies))
     return Equilibrium(leader, tuple(followers), tensor(solution.value), tensor(solution.bound))
