@@ -139,3 +139,10 @@ def test_solve_gives_no_partial_gradient():
     answer = solve(torch.tensor(LEADER.to_numpy()) - paid, torch.eye(2) + paid)
     with pytest.raises(InputError, match="StackelbergLayer"):
         answer.value.backward()
+
+
+@pytest.mark.parametrize(("up", "value"), [(0.667, 1.667), (0.6667, 3.6667)])
+def test_three_decimals_are_meant_and_four_are_rounded(up, value):
+    tied_at_two_thirds = TabularGame([[LEADER, np.diag([1, 2])]], [[[[1.0]]]], [1], horizon=1)
+    policy = Policy.from_strategies([[[up, 1 - up]]], [[[1, 0]]])
+    assert evaluate(tied_at_two_thirds, policy, followers="optimistic") == pytest.approx(value)

@@ -115,6 +115,13 @@ def test_with_a_horizon_the_steps_are_discounted():
     assert torchsne.train_online(game, 1).returns.tolist() == [1.75]
 
 
+@pytest.mark.parametrize(("horizon", "steps"), [(3, 1.75), (None, 2)])
+def test_the_bound_covers_what_a_margin_costs_at_later_steps(horizon, steps):
+    game = TabularGame([[[[2, 4], [1, 3]], np.eye(2)]], [[[[1.0]]]], [1], horizon=horizon, discount=0.5)
+    answer = plan(game, margin=0.2)(0, 0)
+    assert (answer.value.item(), answer.bound.item()) == pytest.approx((3.4 * steps, 3.5 * steps))
+
+
 def test_monte_carlo_agrees_for_each_player():
     game = unending(2, 0.7)[0]
     for player in (0, 1):
@@ -163,7 +170,7 @@ def test_a_log_that_is_longer_than_the_horizon_is_used_whole():
     game, rewards, transitions = unending(3)
     data = collect(game, episodes=2, steps=300)
     short = TabularGame(rewards, transitions, game.initial, horizon=4)
-    assert torchsne.train_offline(short, data).coverage.counts.sum() == 600
+    assert torchsne.train_offline(short, data).coverage.counts.sum((1, 2, 3)).tolist() == [150] * 4
 
 
 @pytest.mark.parametrize(
