@@ -23,6 +23,8 @@ _HOMES = {
     "_runs.loop": ("Progress",),
     "_train.online": ("OnlineLearner", "OnlineRun", "train_online"),
     "_train.offline": ("OfflineRun", "train_offline"),
+    "_evaluation.comparing": ("compare",),
+    "_evaluation.results": ("Comparison", "Interval", "Verdict"),
     "_learn.coverage": ("Case", "Coverage"),
     "_logs.estimates": ("EstimatedGame", "estimate_game"),
     "_learn.loading": ("load_policy",),
@@ -51,6 +53,10 @@ if TYPE_CHECKING:
     from torchsne._equilibrium.solve import Equilibrium as Equilibrium
     from torchsne._errors import InputError as InputError
     from torchsne._errors import SolverError as SolverError
+    from torchsne._evaluation.comparing import compare as compare
+    from torchsne._evaluation.results import Comparison as Comparison
+    from torchsne._evaluation.results import Interval as Interval
+    from torchsne._evaluation.results import Verdict as Verdict
     from torchsne._explore.commit import CommitRun as CommitRun
     from torchsne._explore.commit import explore_then_commit as explore_then_commit
     from torchsne._explore.explore import Exploration as Exploration

@@ -161,9 +161,13 @@ class Training(Following, Seeded):
 class Offline(Training):
     confidence: float | None = None
     """Also prove a lower bound on the policy's value that holds with this probability, such as 0.95."""
+    level: float = 0.9
+    """The chance with which each interval of the verdict is meant to hold the truth."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if not 0 < self.level < 1:
+            raise InputError(f"level is {self.level}. Use a probability such as 0.9.")
         if self.confidence is not None and not 0 < self.confidence < 1:
             raise InputError(f"confidence is {self.confidence}. Use a probability such as 0.95.")
 

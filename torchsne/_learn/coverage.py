@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from torchsne._arrays import Array
@@ -94,11 +94,23 @@ def occupancy(
 
 
 def cases(
-    chances: Float[Array, "H S cells"], counts: Int[Array, "H S cells"], names: Names
+    chances: Float[Array, "H S cells"],
+    counts: Int[Array, "H S cells"],
+    names: Names,
+    pooled: Bool[Array, "H"],
+    ranks: Float[Array, "H S cells"] | None = None,
 ) -> tuple[Case, ...]:
-    """The likeliest of the cases that have some chance."""
-    found = np.flatnonzero(chances > RARE)
-    found = found[np.argsort(-chances.ravel()[found], kind="stable")[:_MOST_CASES]]
+    """The likeliest of the cases that have some chance, or those that rank highest.
+
+    Steps that are `pooled` share their data, so they show a case once: at the step where it ranks highest.
+    """
+    ranks = chances if ranks is None else ranks
+    shown = (chances > RARE) & (ranks > 0)
+    if pooled.any():
+        highest = np.flatnonzero(pooled)[ranks[pooled].argmax(0)]
+        shown &= ~pooled[:, None, None] | (np.arange(len(pooled))[:, None, None] == highest)
+    found = np.flatnonzero(shown)
+    found = found[np.argsort(-ranks.ravel()[found], kind="stable")[:_MOST_CASES]]
     shape = *chances.shape[:2], *map(len, names.actions)
     listed = []
     for place, step, state, *actions in zip(found, *np.unravel_index(found, shape)):
@@ -117,7 +129,7 @@ def unsure_cases(
     unsure = counts == 0
     if wary is not None:
         unsure |= np.stack([wary.unsure(game._table.at(step)[1]) for step in range(len(chances))])[..., None]
-    return cases(chances * unsure, counts, game.names)
+    return cases(chances * unsure, counts, game.names, np.full(len(chances), len(game.count) == 1))
 
 
 def _unlogged_actions(counts: Int[Array, "H S *A_B"], names: Names) -> tuple[tuple[str, str], ...]:
@@ -128,12 +140,17 @@ def _unlogged_actions(counts: Int[Array, "H S *A_B"], names: Names) -> tuple[tup
     return tuple(unlogged)
 
 
+def alphas_of(head: FiniteHead) -> Float[Array, "H"]:
+    """The most transitions that each step borrows from the others."""
+    statistics = head.statistics
+    return np.full(len(head.batches), np.inf) if statistics.groups == 1 else np.array(statistics.alphas)
+
+
 def _known_outcomes(head: FiniteHead, tally: Tally) -> Int[Array, "H S cells"]:
     """How many outcomes of each case a step's regression counts."""
     own = tally.stacked(pooled=False).sum(1).reshape(-1, *head.rows.shape)
     others = own.sum(0) - own
-    statistics = head.statistics
-    alphas = np.full(len(own), np.inf) if statistics.groups == 1 else statistics.alphas
+    alphas = alphas_of(head)
     return (own + share_borrowed(alphas[:, None, None], others) * others).astype(np.int64)
 
 
@@ -149,7 +166,7 @@ def finite_coverage(
     coverage = Coverage(
         width=torch.from_numpy((chances * np.sqrt(u)).sum((1, 2))),
         thin_share=torch.from_numpy(thin.sum((1, 2))),
-        thin=cases(thin, _known_outcomes(head, tally), names),
+        thin=cases(thin, _known_outcomes(head, tally), names, alphas_of(head) == np.inf),
         unlogged_actions=_unlogged_actions(counts, names),
         counts=torch.from_numpy(counts),
     )

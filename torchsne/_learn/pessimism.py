@@ -15,7 +15,7 @@ from torchsne._heads.finite import FiniteHead
 from torchsne._heads.looking import Featured
 from torchsne._heads.sampled import FITTED_GOAL, SampledHead
 from torchsne._learn.confidence import lower_bound
-from torchsne._learn.coverage import Case, Coverage, finite_coverage, occupancy, unsure_cases
+from torchsne._learn.coverage import Case, Coverage, alphas_of, finite_coverage, occupancy, unsure_cases
 from torchsne._learn.opponents import Opponents
 from torchsne._learn.policies import LearnedPolicy, heads_state, learned_table
 from torchsne._logs.estimates import EstimatedGame
@@ -40,9 +40,14 @@ class Learned(NamedTuple):
     values: Float[Array, "steps"]
     """The mean pessimistic value at each step, along the policy."""
     bonuses: Float[Array, "steps"]
+    alphas: Float[Array, "steps"]
+    """The most transitions that each step borrowed from the others."""
     unsure: tuple[Case, ...] = ()
     thin: Float[Array, "steps S"] | None = None
     """In a finite game, the chance of a thin case."""
+    occupancy: Float[Array, "steps S"] | None = None
+    counted: tuple[FiniteHead, Tally] | None = None
+    """What a finite game's policy was learned from."""
 
 
 def _pessimistic(
@@ -97,6 +102,9 @@ def learn_finite(game: Game, parts: Parts, features: FeatureMap | None, settings
         bonuses=(chances * np.stack([outcome.prediction.bonus for outcome in outcomes])).sum((1, 2)),
         unsure=unsure_cases(game, opponents.wary(), chances) if isinstance(game, EstimatedGame) else (),
         thin=thin,
+        alphas=alphas_of(head),
+        occupancy=chances.sum(2),
+        counted=(head, tally),
     )
 
 
@@ -131,4 +139,5 @@ def learn_sampled(game: Game, parts: Parts, features: FeatureMap, settings: Offl
     values, bonuses, width, thin = np.transpose(totals) / np.maximum([part.states for part in seen], 1)
     if not unending:
         width[-1] = thin[-1] = 0  # Nothing follows the last step.
-    return Learned(policy, Coverage(torch.tensor(width), torch.tensor(thin)), figures, values, bonuses)
+    coverage = Coverage(torch.tensor(width), torch.tensor(thin))
+    return Learned(policy, coverage, figures, values, bonuses, head.alphas)

@@ -39,11 +39,13 @@ def _features(features: nn.Module | None) -> str:
 def identity(
     mode: str, game: Game, features: nn.Module | None, settings: Settings, **more: Any
 ) -> dict[str, Any]:
+    chosen = recorded(settings) if isinstance(settings, Following) else dataclasses.asdict(settings)
+    chosen.pop("level", None)  # It changes nothing that is learned, and the summary has it.
     return {
         "mode": mode,
         "game": _game(game),
         "game_name": game._name,
         "features": _features(features),
-        **(recorded(settings) if isinstance(settings, Following) else dataclasses.asdict(settings)),
+        **chosen,
         **more,
     }

@@ -19,7 +19,6 @@ from torchsne._config import TRAINERS, Training
 from torchsne._errors import InputError, check_count, import_extra
 from torchsne._io.shards import Shards
 from torchsne._io.writing import write_frame
-from torchsne._learn.opponents import Opponents
 from torchsne._learn.setup import checked_features
 from torchsne._logs.dataset import Dataset, as_source
 from torchsne._runs.folder import CONFIG, SUMMARY, as_stored, check_same, read_json, write_json
@@ -28,6 +27,7 @@ from torchsne._runs.workers import on_processes, on_ray
 from torchsne._storage import Location, replacing
 from torchsne._sweep.statistics import summarise
 from torchsne._sweep.trial import Job
+from torchsne._train.offline import check_followers
 from torchsne.followers import FollowerModel
 from torchsne.followers._choosing import label_of
 from torchsne.games._base import Game
@@ -36,6 +36,7 @@ _MANIFEST, _RESULTS = "sweep.json", "results.csv"
 _MAX_TRIALS = 10**6
 _LONGEST_LABEL = 72
 """Escaped, a longer one might not fit in a folder's name."""
+_INTERVALS = "logged_value", "gain", "gain_as_logged"
 _METRICS = "regret", "policy_value", "pessimistic_value", "estimated_value", "recent_return"
 
 
@@ -109,6 +110,11 @@ def _results(
     for name, settings in trials.items():
         summary = read_json(path / name / SUMMARY) if (path / name / SUMMARY).exists() else {}
         figures = {key: value for key, value in summary.items() if isinstance(value, int | float)}
+        for key in filter(summary.get, _INTERVALS):
+            ends = summary[key]
+            figures |= {key: ends["estimate"], f"{key}_low": ends["low"], f"{key}_high": ends["high"]}
+        if "verdict" in summary:
+            figures["verdict"] = summary["verdict"]["kind"]
         rows.append({"trial": name, **{key: _shown(settings[key]) for key in (*keys, "seed")}, **figures})
     return pd.DataFrame(rows).assign(error=[failed.get(name) for name in trials])
 
@@ -169,7 +175,7 @@ def sweep(
         "data": None if data is None else as_source(data)._fingerprint(),
     }
     checked_features(built, module, TRAINERS[trainer](**first))
-    Opponents(built, TRAINERS[trainer](**first))
+    check_followers(built, TRAINERS[trainer](**first))
     shared = identity(trainer, built, module, TRAINERS[trainer](**first), **more)
     shared.update(dict.fromkeys((*grid, "seed"), "swept"))
     if (path / _MANIFEST).exists():

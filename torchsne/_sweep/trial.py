@@ -10,17 +10,13 @@ from typing import Any
 import torch
 from torch import nn
 
+from torchsne._config import Offline
 from torchsne._explore.commit import explore_then_commit
 from torchsne._io.shards import Shards
 from torchsne._logs.dataset import Dataset
-from torchsne._play.collecting import collect
-from torchsne._train.offline import train_offline
+from torchsne._train.offline import random_log, train_offline
 from torchsne._train.online import train_online
 from torchsne.games._base import Game
-
-
-def _answering(settings: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: settings[name] for name in ("follower_model", "sees")}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,11 +44,7 @@ class Job:
             folder, settings = Path(scratch, name), dict(settings)
             episodes = settings.pop("episodes")
             if self.trainer == "offline":
-                data = (
-                    collect(game, episodes=episodes, seed=settings["seed"], **_answering(settings))
-                    if self.data is None
-                    else self.data
-                )
+                data = random_log(game, episodes, Offline(**settings)) if self.data is None else self.data
                 train_offline(game, data, features=features, run_dir=folder, **settings)
             else:
                 train: Callable[..., object] = train_online

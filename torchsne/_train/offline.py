@@ -1,6 +1,8 @@
 """Learning from a log with pessimism: the paper's PVI-SNE."""
 
+import contextvars
 import dataclasses
+import functools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -10,8 +12,14 @@ from torch import nn
 
 from torchsne._bonuses import bonus_for
 from torchsne._bonuses.base import PESSIMISM, Situation
-from torchsne._config import BonusName, FeatureLoss, Offline, Sees, SolverName, Ties
+from torchsne._config import BonusName, FeatureLoss, Offline, Sees, SolverName, Ties, Training
 from torchsne._errors import InputError, suggesting_keywords
+from torchsne._evaluation.assumed import Assumed
+from torchsne._evaluation.comparing import compared, with_fit
+from torchsne._evaluation.deferred import Deferred, Summary
+from torchsne._evaluation.evidence import listed_evidence, logged_coverage, logged_play, sampled_evidence
+from torchsne._evaluation.results import Comparison, Interval, Verdict
+from torchsne._fitting import Fit, check_fittable, habits_of
 from torchsne._heads.features import FeatureMap
 from torchsne._heads.looking import Featured
 from torchsne._learn.coverage import Case, Coverage
@@ -22,21 +30,28 @@ from torchsne._learn.setup import checked_features
 from torchsne._logs.dataset import Dataset, as_source, rows_of
 from torchsne._logs.estimates import EstimatedGame
 from torchsne._logs.rows import Parts, Source
+from torchsne._play.collecting import collect
 from torchsne._play.policy import Policy
 from torchsne._play.rollouts import seeded
+from torchsne._report import write_report
 from torchsne._runs.folder import RunFolder, opened, settings_for
 from torchsne._runs.identity import identity
 from torchsne._runs.pictures import as_png, coverage_figure
 from torchsne._storage import Location
 from torchsne.followers import FollowerModel
-from torchsne.games._base import Game, horizon_for, names_for
+from torchsne.followers._choosing import to_be_fitted
+from torchsne.games._base import Game, horizon_for, layout_for, names_for
 
 _SHOWN_CASES = 10
+COMMAND: contextvars.ContextVar[str | None] = contextvars.ContextVar("command", default=None)
+"""The command line that is being run, if any, for the summary."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class OfflineRun:
     """What `train_offline` gives.
+
+    The intervals, the verdict and their entries in `summary` are computed on first use.
 
     Attributes:
         policy: The learned policy.
@@ -48,6 +63,7 @@ class OfflineRun:
         lower_bound: With `confidence`, a proven bound on the policy's value.
         unsure: With estimated rewards, the cases on the path whose rewards or response the log leaves open.
         run_dir: The run's folder, if it has one.
+        fit: With fitted followers, their fit.
     """
 
     policy: Policy = dataclasses.field(repr=False)
@@ -58,13 +74,49 @@ class OfflineRun:
     lower_bound: float | None = None
     unsure: tuple[Case, ...] = dataclasses.field(default=(), repr=False)
     run_dir: Path | None = None
+    fit: Fit | None = dataclasses.field(default=None, repr=False)
+    _comparison: Deferred | None = dataclasses.field(default=None, repr=False)
+
+    def _compared(self) -> Comparison:
+        if self._comparison is None:
+            raise InputError("This run holds no log to compare with. Get one from train_offline.")
+        return self._comparison()
+
+    @property
+    def logged_value(self) -> Interval:
+        """What the logged play earns."""
+        return self._compared().logged_value
+
+    @property
+    def gain(self) -> Interval:
+        """The policy less the logged play, with the followers that the run assumed."""
+        return self._compared().gain
+
+    @property
+    def gain_as_logged(self) -> Interval:
+        """The policy less the logged play, with followers who keep their logged habits."""
+        return self._compared().gain_as_logged
+
+    @property
+    def verdict(self) -> Verdict:
+        """Whether the policy beats the logged play, in words."""
+        return self._compared().verdict
+
+
+def check_followers(game: Game, settings: Training) -> None:
+    """Refuse followers who don't suit the game or the other settings, also if they are yet to be fitted."""
+    model = to_be_fitted(settings) if isinstance(settings, Offline) else None
+    if model is not None:
+        check_fittable(game, settings.sees, model)
+        settings = dataclasses.replace(settings, follower_model="logit:1")  # Any fit allows what this does.
+    Opponents(game, settings)
 
 
 def check_offline(game: Game, source: Source | None, features: FeatureMap | None, settings: Offline) -> None:
     """Refuse what doesn't work together, before any work."""
     horizon = horizon_for(game)
     bonus_for(settings, Situation(PESSIMISM, 1, True, horizon.length, horizon.unending, 1))
-    Opponents(game, settings)
+    check_followers(game, settings)
     if settings.confidence is not None and game.num_states is None:
         raise InputError(
             "confidence is proven only for finite states, and this game has no num_states. Leave it out."
@@ -78,6 +130,14 @@ def check_offline(game: Game, source: Source | None, features: FeatureMap | None
         raise InputError(
             "Shards need fixed features. Fit the encoder on a Dataset, then call requires_grad_(False) on it."
         )
+
+
+def random_log(game: Game, episodes: int, settings: Offline) -> Dataset:
+    """A random leader's episodes with the settings' followers. Those yet to be fitted play at random too."""
+    if to_be_fitted(settings):
+        return collect(game, episodes=episodes, seed=settings.seed)
+    model = settings.follower_model
+    return collect(game, episodes=episodes, follower_model=model, sees=settings.sees, seed=settings.seed)
 
 
 def _learn(
@@ -103,6 +163,23 @@ def _learn(
     return learned
 
 
+def _compare(game: Game, source: Source, learned: Learned, settings: Offline, fit: Fit | None) -> Comparison:
+    """The run's comparison, for which it reads the log again."""
+    with source._parts(game) as parts:
+        return _compare_on(game, parts, learned, settings, fit)
+
+
+def _compare_on(game: Game, parts: Parts, learned: Learned, settings: Offline, fit: Fit | None) -> Comparison:
+    if learned.counted is not None:
+        evidence = listed_evidence(game, *learned.counted)
+    else:  # The policy's own copy of the features is as it was, whatever has become of the caller's.
+        features = FeatureMap(learned.policy.get_submodule("features"), layout_for(game))
+        features(parts.first().states[:1])
+        evidence = sampled_evidence(game, parts, features, learned.alphas)
+    assumed = Assumed(settings, afresh=False, fit=fit)
+    return compared(evidence, habits_of(parts, game), learned.policy, assumed, settings)
+
+
 def _summary(game: Game, learned: Learned) -> dict[str, Any]:
     horizon = horizon_for(game)
     coverage = learned.coverage
@@ -121,10 +198,12 @@ def _summary(game: Game, learned: Learned) -> dict[str, Any]:
     if isinstance(game, EstimatedGame):
         summary["unknown_rewards"] = game.unknown
         summary["unsure_cases"] = [case._asdict() for case in learned.unsure[:_SHOWN_CASES]]
+    if COMMAND.get() is not None:
+        summary["command"] = COMMAND.get()
     return summary
 
 
-def _log_curves(folder: RunFolder, game: Game, learned: Learned) -> None:
+def _log_curves(folder: RunFolder, game: Game, parts: Parts, learned: Learned) -> None:
     coverage = learned.coverage
     curves: dict[str, Any] = {
         "train/value": learned.values,
@@ -134,11 +213,15 @@ def _log_curves(folder: RunFolder, game: Game, learned: Learned) -> None:
     }
     for step in range(len(learned.values)):
         folder.events.scalars(step, {tag: float(curve[step]) for tag, curve in curves.items()})
-    if coverage.counts is not None and learned.thin is not None:
+    if coverage.counts is not None and learned.thin is not None and learned.counted is not None:
         visits = coverage.counts.flatten(2).sum(2).numpy()
         figure = coverage_figure(visits, learned.thin, names_for(game).states)
         folder.events.image("coverage/log", as_png(figure))
-        folder.checkpoint({"visits": visits, "thin": learned.thin})
+        evidence = listed_evidence(game, *learned.counted)
+        played = logged_play(evidence, logged_coverage(evidence, parts))
+        folder.checkpoint(
+            {"visits": visits, "thin": learned.thin, "logged_play": played, "occupancy": learned.occupancy}
+        )
     values = {name: value for name, value in learned.figures.items() if name.endswith(("value", "bound"))}
     folder.events.scalars(0, {f"eval/{name}": value for name, value in values.items()})
 
@@ -166,6 +249,7 @@ def train_offline(
     device: str | None = None,
     seed: int = 0,
     confidence: float | None = None,
+    level: float = 0.9,
     run_dir: Location | None = None,
     resume: bool = False,
 ) -> OfflineRun:
@@ -176,11 +260,13 @@ def train_offline(
         data: A `Dataset`, or `Shards`. An episode that is longer than the horizon starts over every H steps.
         features: A module from states to `[n, A, *B, d]`. None is one-hot, for finite states. A module with
             trainable parameters is fitted in place first.
-        follower_model, sees, ties, margin, pure, time_limit: The followers, as for `solve`.
+        follower_model, sees, ties, margin, pure, time_limit: The followers, as for `solve`. A model of
+            `"fitted"` is a logit that is fitted to the log, and `"fitted:suqr"` is for a security game.
         stationary, bonus, beta, epsilon, solver, feature_loss, learning_rate, optimizer, device, seed: As for
             `train_online`. The bonus is subtracted.
         confidence: Also prove a lower bound on the policy's value that holds with this probability.
-        run_dir: The folder for the curves and the policy. Without one, nothing is written.
+        level: The chance with which each interval of the verdict is meant to hold the truth.
+        run_dir: The folder for the curves, the policy and `report.html`. Without one, nothing is written.
         resume: Accept a folder that holds this same run, and do it again.
 
     Raises:
@@ -202,12 +288,20 @@ def train_offline(
     def config() -> dict[str, Any]:
         return identity("offline", game, features, settings, data=source._fingerprint())
 
+    fit = follower_model if isinstance(follower_model, Fit) else None
     with source._parts(game) as parts, opened(run_dir, config, resume, None) as folder:
+        if to_be_fitted(settings):
+            settings, fit = with_fit(settings, habits_of(parts, game), game)
         learned = _learn(game, source, parts, mapping, settings, folder)
-        summary = _summary(game, learned)
+        if folder is None:
+            comparison = Deferred(functools.partial(_compare, game, source, learned, settings, fit))
+        else:
+            comparison = Deferred(_compare_on(game, parts, learned, settings, fit))
+        summary = Summary(_summary(game, learned), comparison)
         if folder is not None:
-            _log_curves(folder, game, learned)
+            _log_curves(folder, game, parts, learned)
             folder.finish(summary, learned.policy)
+            write_report(folder.path)
     return OfflineRun(
         policy=learned.policy,
         pessimistic_value=summary["pessimistic_value"],
@@ -217,4 +311,6 @@ def train_offline(
         lower_bound=summary.get("lower_bound"),
         unsure=learned.unsure,
         run_dir=None if folder is None else folder.path,
+        fit=fit,
+        _comparison=comparison,
     )
