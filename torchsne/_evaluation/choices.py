@@ -110,7 +110,10 @@ class Logged:
         for option in range(values.shape[1]):
             np.minimum(least, values[:, option], out=least, where=offered[:, option, None])
             np.maximum(most, values[:, option], out=most, where=offered[:, option, None])
-        return bounded(self._fit(step, values)[0], self._smoothers[step].blind, least, most)
+        fit = self._fit(step, values)[0]
+        blind = self._smoothers[step].blind
+        # Only guesses are clipped: a regression's fits must keep the mean of what was logged.
+        return bounded(np.where(blind[:, None] == 1, fit.clip(least, most), fit), blind, least, most)
 
     def spread(self, step: int, mass: Array, q: Array, errors: Errors) -> Float[Array, "S cells"]:
         smoother = self._smoothers[step]

@@ -11,8 +11,7 @@ ESTIMATE, WORST, BEST = range(3)
 
 
 def bounded(fit: Float[Array, "rows 3"], blind: Float[Array, "rows"], least: Array, most: Array) -> Array:
-    """The fit within what is possible, `[..., 3]`, with its blind share at the worst and at the best."""
-    fit = np.minimum(np.maximum(fit, least), most)
+    """Move the fit's blind share, in place, to the worst and to the best that is possible, `[..., 3]`."""
     fit[:, WORST] += blind * (least[..., WORST] - fit[:, WORST])
     fit[:, BEST] += blind * (most[..., BEST] - fit[:, BEST])
     return fit

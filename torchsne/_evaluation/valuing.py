@@ -53,7 +53,9 @@ class Moves:
         smoother = self.smoothers[step]
         possible = self._possible(later)
         fit = smoother.fit(possible.take(self._outcomes[smoother.entries], 0))
-        return bounded(fit, smoother.blind, possible.min(0), possible.max(0)).take(self.rows, 0)
+        least = possible.min(0)
+        most = possible.max(0)
+        return bounded(fit.clip(least, most), smoother.blind, least, most).take(self.rows, 0)
 
     def _by_row(self, smoother: Smoother, mass: Float[Array, "S cells"]) -> Float[Array, "rows"]:
         return np.bincount(self.rows.ravel(), mass.ravel(), len(smoother.blind))
