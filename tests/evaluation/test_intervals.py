@@ -155,7 +155,7 @@ def test_estimated_rewards_and_fitted_followers_widen_the_gain():
 def test_states_that_cannot_be_listed():
     game = torchsne.games.fishery(horizon=3)
     data = torchsne.collect(game, episodes=300)
-    run = torchsne.train_offline(game, data, features=game.features.requires_grad_(False), level=0.99)
+    run = torchsne.train_offline(game, data, features=game.features, level=0.99)
     logged = torchsne.evaluate(game, None)
     assert run.logged_value.estimate == pytest.approx(float(data.rewards[..., 0].sum(1).mean()), rel=1e-3)
     assert_holds(run.gain, torchsne.evaluate(game, run.policy) - logged, 0.3 * logged)

@@ -204,7 +204,7 @@ class Plan(Followers, _config.Following, GameSource):
 
 @_flags
 class Evaluate(Followers, GameSource):
-    """Compute the leader's expected return under a policy."""
+    """Compute the leader's expected return under a policy, and with --log compare it with the logged play."""
 
     policy: Path
     """A policy table, a .pt file or a run folder."""
@@ -216,6 +216,10 @@ class Evaluate(Followers, GameSource):
     """Use Monte Carlo with this many episodes. Default: exact if the game is known, else 4,000."""
     seed: int = 0
     """Feeds the Monte Carlo."""
+    level: float = 0.9
+    """With --log: the chance with which each interval is meant to hold the truth."""
+    stationary: bool | None = None
+    """With --log: pool the data of all steps, or keep them apart. Default: as far as it bears that out."""
 
 
 @_flags

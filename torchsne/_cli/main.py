@@ -6,6 +6,7 @@ import gc
 import importlib
 import json
 import os
+import shlex
 import sys
 import traceback
 import warnings
@@ -93,10 +94,14 @@ def _run(name: str, arguments: Sequence[str]) -> int:
     with warnings.catch_warnings(), _output_to_stderr() if flags.json else contextlib.nullcontext():
         warnings.showwarning = lambda message, *_, **__: _say("warning", message)
         command = _command(name)
-        from torchsne._runs.folder import plain
+        from torchsne._runs.folder import COMMAND, plain
 
         with allowance.granted():
+            token = COMMAND.set(shlex.join(["torchsne", name, *arguments]))
+        try:
             figures, text = command(flags)
+        finally:
+            COMMAND.reset(token)
     print(json.dumps(plain(figures), allow_nan=False) if flags.json else text)
     return 1 if figures.get("failed") else 0
 

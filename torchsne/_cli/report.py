@@ -1,7 +1,8 @@
 """Readable summaries."""
 
 import math
-from collections.abc import Mapping
+import textwrap
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 from torchsne._learn.coverage import Case
@@ -9,27 +10,91 @@ from torchsne._learn.coverage import Case
 Report: TypeAlias = tuple[dict[str, Any], str]
 """A command's figures, for --json, and its text."""
 
+_WIDTH = 110
+_WHOLE_NUMBERS = 1e5, 1e15
+"""Sizes between these read better without an exponent."""
+_SHOWN_CASES = 5
+
 
 def number(value: Any) -> str:
-    if isinstance(value, float):
-        return (
-            "n/a"
-            if math.isnan(value)
-            else f"{value:,.0f}"
-            if 1e5 <= abs(value) < 1e15
-            else f"{value + 0.0:.6g}"
-        )
-    return f"{value:,}" if isinstance(value, int) else str(value)
+    if isinstance(value, int):
+        return f"{value:,}"
+    if not isinstance(value, float):
+        return str(value)
+    if math.isnan(value):
+        return "n/a"
+    if _WHOLE_NUMBERS[0] <= abs(value) < _WHOLE_NUMBERS[1]:
+        return f"{value:,.0f}"
+    return f"{value + 0.0:.6g}"  # Adding 0 takes the sign off a negative zero.
 
 
 def aligned(rows: Mapping[str, Any]) -> str:
     """A line for each value that exists."""
     shown = {name: number(value) for name, value in rows.items() if value is not None and value != ""}
-    return "\n".join(f"{name:{max(map(len, shown))}}  {text}" for name, text in shown.items())
+    width = max(map(len, shown), default=0)
+    return "\n".join(f"{name:{width}}  {text}" for name, text in shown.items())
 
 
-def case_line(case: Case) -> str:
-    return (
-        f"  step {case.step}, state {case.state}, actions {' / '.join(case.actions)}: "
-        f"chance {100 * case.probability:.3g}%, logged {case.logged} times"
+def wrapped(text: str) -> str:
+    return textwrap.fill(text, _WIDTH, break_long_words=False, break_on_hyphens=False)
+
+
+def paragraphs(*parts: str) -> str:
+    """The parts that aren't empty."""
+    return "\n\n".join(part for part in parts if part)
+
+
+def _ranges(steps: Sequence[int]) -> str:
+    """Such as `0-3, 7`."""
+    firsts = [step for step in sorted(steps) if step - 1 not in steps]
+    lasts = [step for step in sorted(steps) if step + 1 not in steps]
+    return ", ".join(str(first) if first == last else f"{first}-{last}" for first, last in zip(firsts, lasts))
+
+
+def _case_line(occurrences: Sequence[Case], pooled: bool) -> str:
+    likeliest = occurrences[0]
+    what = f"state {likeliest.state}, actions {' / '.join(likeliest.actions)}"
+    chance = f"{100 * likeliest.probability:.3g}%"
+    if pooled:
+        return f"  {what}: chance up to {chance}, logged {likeliest.logged} times"
+    if len(occurrences) == 1:
+        return f"  step {likeliest.step}, {what}: chance {chance}, logged {likeliest.logged} times"
+    steps = _ranges([case.step for case in occurrences])
+    most = max(case.logged for case in occurrences)
+    return f"  steps {steps}, {what}: chance up to {chance}, logged at most {most} times at each"
+
+
+def case_lines(cases: Sequence[Case], pooled: bool) -> list[str]:
+    """The first few cases, each once with all its steps. If the steps are `pooled`, none is named."""
+    grouped: dict[tuple[str, ...], list[Case]] = {}
+    for case in cases:
+        grouped.setdefault((case.state, *case.actions), []).append(case)
+    return [_case_line(occurrences, pooled) for occurrences in list(grouped.values())[:_SHOWN_CASES]]
+
+
+def comparison_text(figures: Mapping[str, Any]) -> str:
+    """The verdict, its intervals and the followers' line, from a summary."""
+    from torchsne._evaluation.results import Interval
+
+    intervals = {
+        "the logged play earns": figures["logged_value"],
+        "gain, followers as assumed": figures["gain"],
+        "gain, followers as logged": figures["gain_as_logged"],
+    }
+    rows = {name: str(Interval(**ends)) for name, ends in intervals.items()}
+    return paragraphs(
+        wrapped(figures["verdict"]["text"]),
+        f"Estimates, with {100 * figures['level']:g}% intervals:\n{aligned(rows)}",
+        wrapped(figures["followers"]["text"]),
     )
+
+
+def pooling_line(share: float, horizon: int | None) -> str:
+    """How much was pooled, if there are steps to pool."""
+    if horizon in (None, 1):
+        return ""
+    if share == 0:
+        return "Pooling: none. Each step uses only its own transitions."
+    if share == 1:
+        return "Pooling: full. All steps share their transitions."
+    return f"Pooling: each step borrows {100 * share:.3g}% of the other steps' transitions."

@@ -2,6 +2,7 @@
 
 import inspect
 import warnings
+from typing import Any
 
 import numpy as np
 
@@ -9,25 +10,27 @@ import torchsne
 from torchsne import _config
 from torchsne import games as built_in
 from torchsne._cli import flags as cli
-from torchsne._cli.inputs import (
-    check_out,
-    game_and_log,
-    policy_from,
-    settings_of,
-    stage_game,
-    write_out,
-)
-from torchsne._cli.report import Report, aligned, number
+from torchsne._cli.inputs import check_out, game_and_log, policy_from, settings_of, stage_game, write_out
+from torchsne._cli.report import Report, aligned, comparison_text, number, paragraphs
+from torchsne._cli.ties import planned_ties, ties_in, ties_line
 from torchsne._equilibrium.kinds import described
 from torchsne._equilibrium.stages import incentive
 from torchsne._errors import InputError
 from torchsne._io.policy_table import named_mixes
+from torchsne._logs.rows import Source
 from torchsne._play.behaviour import tabulate
 from torchsne._play.policy import Policy
-from torchsne.games._base import Game, layout_for, names_for
+from torchsne.followers import Rational
+from torchsne.followers._choosing import bare_model, to_be_fitted
+from torchsne.games._base import Game, horizon_for, layout_for, names_for
 from torchsne.games._known import initial_of, is_known, reward_table
+from torchsne.games._tabular import TabularGame, stock
 
 __all__ = ["collect", "evaluate", "games", "plan", "solve"]
+
+_DEVIATION = 1e-5
+"""A follower who gains less than this share of its payoffs' range by deviating still best-responds."""
+_NAME_WIDTH = 14
 
 
 def solve(flags: cli.Solve) -> Report:
@@ -35,17 +38,28 @@ def solve(flags: cli.Solve) -> Report:
     settings = settings_of(flags, _config.Following)
     answer = torchsne.solve(*game.rewards(0, [0])[0], types=described(layout_for(game))["types"], **settings)
     players, mixes = named_mixes(game, answer)
+    ties = ties_in([reward_table(game).at(0)], _config.Following(**settings))
     figures = {
         "value": float(answer.value),
         "bound": float(answer.bound),
         "leader": mixes[0],
         "followers": dict(zip(players[1:], mixes[1:])),
+        "ties": ties._asdict(),
     }
     rows = {"value": figures["value"], "proven bound": figures["bound"]}
     for k, (player, mix) in enumerate(zip(players, mixes)):
-        played = ", ".join(f"{action}: {number(chance)}" for action, chance in mix.items() if chance > 0)
-        rows[f"{player} {'answers' if k else 'commits to'}"] = played
-    return figures, aligned(rows)
+        verb = "answers" if k else "commits to"
+        played = [f"{action}: {number(chance)}" for action, chance in mix.items() if chance > 0]
+        rows[f"{player} {verb}"] = ", ".join(played)
+    return figures, paragraphs(aligned(rows), ties_line(ties))
+
+
+def _length(game: Game) -> dict[str, Any]:
+    """The rows that say what a discounted value adds up."""
+    horizon = horizon_for(game)
+    if horizon.discount == 1:
+        return {}
+    return {"horizon": horizon.public or "unending", "discount": horizon.discount}
 
 
 def plan(flags: cli.Plan) -> Report:
@@ -56,53 +70,94 @@ def plan(flags: cli.Plan) -> Report:
             "The command plans for finite states. In Python, torchsne.plan(game, myopic=True) covers any "
             "game."
         )
-    policy = torchsne.plan(game, myopic=flags.myopic, **settings_of(flags, _config.Following))
+    settings = settings_of(flags, _config.Following)
+    policy = torchsne.plan(game, myopic=flags.myopic, **settings)
     write_out(policy, flags)
     value = torchsne.evaluate(game, policy) if is_known(game) else None
-    bound = (
-        None
-        if flags.myopic
-        else float(initial_of(game) @ policy(0, np.arange(game.num_states or 0)).bound.numpy())
-    )
-    return {"value": value, "bound": bound}, aligned(
-        {"value": value, "proven bound": bound, "policy": flags.out}
+    bound = None
+    if not flags.myopic:
+        bound = float(initial_of(game) @ policy(0, np.arange(game.num_states or 0)).bound.numpy())
+    ties = planned_ties(game, policy, _config.Following(**settings), flags.myopic)
+    rows = {"value": value, "proven bound": bound, **_length(game), "policy": flags.out}
+    return {"value": value, "bound": bound, "ties": ties._asdict()}, paragraphs(
+        aligned(rows), ties_line(ties)
     )
 
 
 def _warn_if_followers_deviate(game: Game, policy: Policy) -> None:
-    table, gains = reward_table(game), []
-    for step, strategies in enumerate(tabulate(policy, game)):
-        gains.append(incentive(table.at(step)[1], strategies))
-    step, state = map(int, np.unravel_index(np.argmax(gains), np.shape(gains)))
-    if gains[step][state] > 1e-5 * np.ptp(table.followers):
+    table = reward_table(game)
+    strategies = tabulate(policy, game)
+    gains = np.stack([incentive(table.at(step)[1], played) for step, played in enumerate(strategies)])
+    step, state = map(int, np.unravel_index(gains.argmax(), gains.shape))
+    if gains[step, state] > _DEVIATION * np.ptp(table.followers):
         warnings.warn(
             f"The policy's followers don't best-respond: in state {names_for(game).states[state]!r} at step "
-            f"{step} one gains {gains[step][state]:.3g} by deviating. --followers optimistic or pessimistic "
-            "lets them answer afresh.",
+            f"{step} one gains {gains[step, state]:.3g} by deviating. --followers optimistic or pessimistic "
+            "lets them answer afresh. If it was planned for another model, name that with --follower-model.",
             stacklevel=2,
         )
 
 
-def evaluate(flags: cli.Evaluate) -> Report:
-    game = game_and_log(flags)[0]
-    policy = policy_from(flags.policy, game)
-    value = torchsne.evaluate(
+def _followers(flags: cli.Evaluate, game: Game, data: Source | None) -> Any:
+    """The follower model of the flags, fitted to the log if they ask for that."""
+    wanted: Any = to_be_fitted(_config.Following(follower_model=flags.follower_model))
+    if wanted is None:
+        return flags.follower_model
+    if data is None:
+        raise InputError("--follower-model fitted needs the followers' choices. Give --log.")
+    return torchsne.followers.fit(game, data, sees=flags.sees, model=wanted)
+
+
+def _compared(flags: cli.Evaluate, game: Game, data: Source, policy: Policy, model: Any) -> dict[str, Any]:
+    if flags.followers != "planned":
+        rule = _config.Following(follower_model=model, ties=flags.followers)
+        model = Rational(ties=flags.followers) if model is None else bare_model(rule)
+    own = getattr(policy, "features", None)
+    comparison = torchsne.compare(
         game,
+        data,
         policy,
-        follower_model=flags.follower_model,
+        flags.level,
+        follower_model=model,
         sees=flags.sees,
-        followers=flags.followers,
-        player=flags.player,
-        episodes=flags.episodes,
+        features=game.features if own is None else own,
+        stationary=flags.stationary,
         seed=flags.seed,
     )
-    as_planned = flags.followers == "planned" and flags.follower_model is None and flags.sees == "commitment"
+    return comparison._figures()
+
+
+def _can_be_played(game: Game) -> bool:
+    return not (isinstance(game, TabularGame) and game._transitions is None and stock(game, "next_states"))
+
+
+def evaluate(flags: cli.Evaluate) -> Report:
+    game, data = game_and_log(flags)
+    policy = policy_from(flags.policy, game)
+    model = _followers(flags, game, data)
+    compared = {}
+    if data is not None and flags.player == 0:
+        compared = _compared(flags, game, data, policy, model)
+    value = error = None
+    if _can_be_played(game) or not compared:
+        found = torchsne.evaluate(
+            game,
+            policy,
+            follower_model=model,
+            sees=flags.sees,
+            followers=flags.followers,
+            player=flags.player,
+            episodes=flags.episodes,
+            seed=flags.seed,
+        )
+        value = float(found)
+        error = getattr(found, "standard_error", None)
+    as_planned = flags.followers == "planned" and model is None and flags.sees == "commitment"
     if as_planned and game.num_states is not None:
         _warn_if_followers_deviate(game, policy)
-    error = getattr(value, "standard_error", None)
-    return {"value": float(value), "standard_error": error}, aligned(
-        {"value": float(value), "standard error": error}
-    )
+    rows = aligned({"value": value, "standard error": error, **_length(game)})
+    text = paragraphs(comparison_text(compared) if compared else "", rows)
+    return {"value": value, "standard_error": error, **compared}, text
 
 
 def collect(flags: cli.Collect) -> Report:
@@ -123,13 +178,17 @@ def collect(flags: cli.Collect) -> Report:
         data.save(flags.out)
     else:
         torchsne.write_log(data, game, flags.out)
-    return {"episodes": len(data), "out": str(flags.out)}, aligned({"episodes": len(data), "log": flags.out})
+    figures = {"episodes": len(data), "steps": data.horizon, "out": str(flags.out)}
+    return figures, aligned({"episodes": len(data), "steps in each": data.horizon, "log": flags.out})
 
 
 def games(flags: cli.Games) -> Report:
-    figures, rows = {}, {}
+    figures = {}
+    rows = {}
     for name in built_in.__all__:
-        game, about = (make := getattr(built_in, name))(), make.__doc__.splitlines()[0]
+        make = getattr(built_in, name)
+        game = make()
+        about = make.__doc__.splitlines()[0]
         arguments = {key: parameter.default for key, parameter in inspect.signature(make).parameters.items()}
         figures[name] = {
             "about": about,
@@ -139,8 +198,6 @@ def games(flags: cli.Games) -> Report:
             "arguments": arguments,
         }
         size = f"{game.num_states or 'continuous'} states, {'x'.join(map(str, game.num_actions))} actions"
-        rows[name] = (
-            f"{about}\n{'':14}{size}; --game-args "
-            f"{' '.join(f'{key}={value}' for key, value in arguments.items())}"
-        )
+        defaults = " ".join(f"{key}={value}" for key, value in arguments.items())
+        rows[name] = f"{about}\n{'':{_NAME_WIDTH}}{size}; --game-args {defaults}"
     return figures, aligned(rows)

@@ -8,13 +8,26 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from torch import nn
+
 import torchsne
 from torchsne import _config
 from torchsne._cli import flags as cli
 from torchsne._cli.inputs import check_out, game_and_log, literal, pairs, run_folder, settings_of, write_out
-from torchsne._cli.report import Report, aligned, case_line, number
+from torchsne._cli.report import (
+    Report,
+    aligned,
+    case_lines,
+    comparison_text,
+    number,
+    paragraphs,
+    pooling_line,
+)
+from torchsne._cli.ties import learned_ties, ties_line
 from torchsne._errors import InputError
-from torchsne._runs.folder import CHECKPOINT
+from torchsne._runs.folder import CHECKPOINT, REPORT
+from torchsne._train.offline import OfflineRun, random_log
+from torchsne.games._base import Game
 
 __all__ = ["explore", "offline", "online", "sweep"]
 
@@ -22,6 +35,9 @@ _APPROXIMATE = (
     "The plan counts on a follower who gives up a little. An exact one can cost the leader up to "
     "gap_epsilon.\n--response margin plans for an exact follower."
 )
+_THIN_SHARE = 0.05
+"""A policy's coverage is called thin from this share of thin steps."""
+_SHOWN_ACTIONS = 12
 
 
 @contextlib.contextmanager
@@ -36,17 +52,19 @@ def _resumable(folder: Path) -> Iterator[None]:
         raise
 
 
-def _report(
-    summary: Mapping[str, Any], rows: Mapping[str, Any], folder: Path, out: Path | None, notes: str = ""
-) -> Report:
+def _features(flags: cli.Trains, game: Game) -> nn.Module | None:
+    return game.features if flags.features == "game" else None
+
+
+def _report(summary: Mapping[str, Any], folder: Path, out: Path | None, *parts: str) -> Report:
+    """The parts of the text, and then where the results are."""
     where = {
         "run folder": folder,
+        "report": folder / REPORT if (folder / REPORT).exists() else None,
         "policy": out,
         "curves": f"tensorboard --logdir {shlex.quote(str(folder))}",
     }
-    return {**summary, "run_dir": str(folder)}, "\n\n".join(
-        filter(None, [aligned(rows), notes, aligned(where)])
-    )
+    return {**summary, "run_dir": str(folder)}, paragraphs(*parts, aligned(where))
 
 
 def _values(summary: Mapping[str, Any]) -> dict[str, Any]:
@@ -57,95 +75,111 @@ def _values(summary: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def online(flags: cli.Online) -> Report:
-    game, folder = game_and_log(flags)[0], run_folder(flags, "online")
+    game = game_and_log(flags)[0]
+    folder = run_folder(flags, "online")
     check_out(flags, game)
-    features, settings = (
-        game.features if flags.features == "game" else None,
-        settings_of(flags, _config.Training),
-    )
+    settings = settings_of(flags, _config.Training)
     with _resumable(folder):
         run = torchsne.train_online(
-            game, flags.episodes, features=features, run_dir=folder, resume=flags.resume, **settings
+            game,
+            flags.episodes,
+            features=_features(flags, game),
+            run_dir=folder,
+            resume=flags.resume,
+            **settings,
         )
     write_out(run.policy, flags)
+    summary = run.summary
     rows = {
-        "episodes": run.summary["episodes"],
-        "total regret": run.summary["regret"],
-        **_values(run.summary),
+        "episodes": summary["episodes"],
+        "total regret": summary["regret"],
+        **_values(summary),
+        "mean return, last tenth": summary["recent_return"],
     }
-    rows["value if the followers answer afresh"] = run.summary.get("answered_value")
-    rows["mean return, last tenth"] = run.summary["recent_return"]
-    return _report(run.summary, rows, folder, flags.out, run.summary.get("caveat", ""))
+    ties = learned_ties(game, run.policy, _config.Following.among(settings))
+    pooling = pooling_line(summary["pooled_share"], game.horizon)
+    figures = {**summary, "ties": ties._asdict()}
+    return _report(figures, folder, flags.out, aligned(rows), pooling, ties_line(ties))
 
 
-def _coverage(run: Any) -> str:
-    figures, lines = run.summary["coverage"], []
-    share = f"{figures['thin_share']:.0%} of the policy's steps rest on cases with under 5 logged visits"
-    lines.append(
-        f"Coverage: {'thin. ' * (figures['thin_share'] >= 0.05)}{share} (mean width "
-        f"{figures['mean_width']:.2f})."
-    )
-    lines += map(case_line, run.coverage.thin[:5])
-    if run.coverage.unlogged_actions:
-        lines.append(
-            "Not covered, never in the log: "
-            + ", ".join(f"{player} {action!r}" for player, action in run.coverage.unlogged_actions[:12])
-        )
+def _coverage(run: OfflineRun) -> str:
+    figures = run.summary["coverage"]
+    pooled = run.summary["pooled_share"] == 1
+    opening = "Coverage: thin." if figures["thin_share"] >= _THIN_SHARE else "Coverage:"
+    lines = [
+        f"{opening} {figures['thin_share']:.0%} of the policy's steps rest on cases with under 5 "
+        f"logged visits (mean width {figures['mean_width']:.2f}).",
+        *case_lines(run.coverage.thin, pooled),
+    ]
+    unlogged = [f"{player} {action!r}" for player, action in run.coverage.unlogged_actions[:_SHOWN_ACTIONS]]
+    if unlogged:
+        lines.append(f"Not covered, never in the log: {', '.join(unlogged)}")
     if "unknown_rewards" in run.summary:
         lines.append(
             f"Rewards are estimated from the log. {run.summary['unknown_rewards']:,} cases are unknown, and "
             "count as worse than any seen."
         )
-        lines += ["The reward or the response is unsure on the policy's path in:"] * bool(run.unsure)
-        lines += map(case_line, run.unsure[:5])
+    if run.unsure:
+        lines.append("The reward or the response is unsure on the policy's path in:")
+        lines += case_lines(run.unsure, pooled)
     return "\n".join(lines)
 
 
 def offline(flags: cli.Offline) -> Report:
-    (game, data), folder = game_and_log(flags), run_folder(flags, "offline")
+    game, data = game_and_log(flags)
+    folder = run_folder(flags, "offline")
     check_out(flags, game)
     if (data is None) == (flags.episodes is None):
         raise InputError(
             "Give either --log FILE, or --episodes K to learn from random play in a game that can be played."
         )
+    settings = settings_of(flags, _config.Offline)
     if data is None:
-        data = torchsne.collect(game, episodes=flags.episodes or 0, seed=flags.seed)
-    features, settings = (
-        game.features if flags.features == "game" else None,
-        settings_of(flags, _config.Offline),
-    )
+        data = random_log(game, flags.episodes or 0, flags)
     run = torchsne.train_offline(
-        game, data, features=features, run_dir=folder, resume=flags.resume, **settings
+        game, data, features=_features(flags, game), run_dir=folder, resume=flags.resume, **settings
     )
     write_out(run.policy, flags)
+    summary = run.summary
     rows = {
-        "logged episodes": run.summary["episodes"],
+        "logged episodes": summary["episodes"],
         "horizon": game.horizon,
+        "discount": None if summary["discount"] == 1 else summary["discount"],
         "pessimistic value": run.pessimistic_value,
         "plain estimate": run.estimated_value,
         f"proven lower bound at confidence {flags.confidence}": run.lower_bound,
+        **_values(summary),
     }
-    return _report(run.summary, {**rows, **_values(run.summary)}, folder, flags.out, _coverage(run))
+    followers = _config.Following.among({**settings, "follower_model": run.fit or flags.follower_model})
+    ties = learned_ties(game, run.policy, followers)
+    pooling = pooling_line(summary["pooled_share"], game.horizon)
+    parts = comparison_text(summary), pooling, aligned(rows), _coverage(run), ties_line(ties)
+    return _report({**summary, "ties": ties._asdict()}, folder, flags.out, *parts)
+
+
+def _explored(flags: cli.Explore, game: Game, folder: Path) -> dict[str, Any]:
+    """The run's summary."""
+    common: dict[str, Any] = {"run_dir": folder, "resume": flags.resume}
+    if not flags.commit:
+        return torchsne.explore(
+            game, flags.episodes, **common, **settings_of(flags, _config.Exploring)
+        ).summary
+    settings = settings_of(flags, _config.Commit)
+    del settings["follower_model"], settings["sees"]
+    features = _features(flags, game)
+    run = torchsne.explore_then_commit(game, flags.episodes, features=features, **common, **settings)
+    write_out(run.policy, flags)
+    return run.summary
 
 
 def explore(flags: cli.Explore) -> Report:
-    game, folder = game_and_log(flags)[0], run_folder(flags, "explore")
+    game = game_and_log(flags)[0]
+    folder = run_folder(flags, "explore")
     check_out(flags, game)
     if flags.out is not None and not flags.commit:
         raise InputError("--no-commit gives no policy for --out. Leave one of them out.")
-    common: dict[str, Any] = {"run_dir": folder, "resume": flags.resume}
     with _resumable(folder):
-        if flags.commit:
-            features = game.features if flags.features == "game" else None
-            settings = settings_of(flags, _config.Commit)
-            del settings["follower_model"], settings["sees"]
-            run = torchsne.explore_then_commit(game, flags.episodes, features=features, **common, **settings)
-            write_out(run.policy, flags)
-            summary = run.summary
-        else:
-            summary = torchsne.explore(
-                game, flags.episodes, **common, **settings_of(flags, _config.Exploring)
-            ).summary
+        summary = _explored(flags, game, folder)
     rows = {
         "episodes": summary["episodes"],
         "estimated value, if the follower plays as planned": summary.get("estimated_value"),
@@ -159,22 +193,33 @@ def explore(flags: cli.Explore) -> Report:
         "states never reached": ", ".join(summary["states_never_reached"]),
     }
     advice = "" if flags.response == "margin" or not flags.commit else _APPROXIMATE
-    return _report(summary, rows, folder, flags.out, advice)
+    return _report(summary, folder, flags.out, aligned(rows), advice)
+
+
+def _changed_settings(flags: cli.Sweep) -> dict[str, Any]:
+    """Another trainer's setting is passed on too if it was changed, so that the sweep refuses it by name."""
+    changed = {}
+    for kind in _config.TRAINERS.values():
+        for field in dataclasses.fields(kind):
+            if field.name != "seed" and getattr(flags, field.name) != field.default:
+                changed[field.name] = getattr(flags, field.name)
+    return changed
+
+
+def _point_line(point: Mapping[str, Any]) -> str:
+    parts = []
+    for title, key in (("mean", "mean"), ("IQM", "iqm")):
+        low = number(point[f"{key}_low"])
+        high = number(point[f"{key}_high"])
+        parts.append(f"{title} {number(point[key])} [{low}, {high}]")
+    return f"{'   '.join(parts)}   ({point['seeds']} seeds)"
 
 
 def sweep(flags: cli.Sweep) -> Report:
-    (game, data), folder = game_and_log(flags), run_folder(flags, "sweep")
-    # A setting of another trainer is passed on if it was changed, so that the sweep refuses it by name.
-    fields = {
-        field.name: field.default for kind in _config.TRAINERS.values() for field in dataclasses.fields(kind)
-    }
-    settings = {
-        name: getattr(flags, name)
-        for name, default in fields.items()
-        if getattr(flags, name) != default and name != "seed"
-    }
+    game, data = game_and_log(flags)
+    folder = run_folder(flags, "sweep")
     grid = {
-        name.replace("-", "_"): list(map(literal, values.split(",")))
+        name.replace("-", "_"): [literal(value) for value in values.split(",")]
         for name, values in pairs(flags.grid, "--grid").items()
     }
     try:
@@ -190,7 +235,7 @@ def sweep(flags: cli.Sweep) -> Report:
             workers=flags.workers,
             ray=flags.ray,
             ray_address=flags.ray_address,
-            **settings,
+            **_changed_settings(flags),
         )
     except KeyboardInterrupt as stop:
         stop.add_note(
@@ -198,30 +243,25 @@ def sweep(flags: cli.Sweep) -> Report:
             f"{shlex.quote(str(folder))}"
         )
         raise
-    points, rows = result.summary.to_dict("records"), {}
+
+    points = result.summary.to_dict("records")
+    rows = {}
     for point in points:
-        name = " ".join(f"{key}={point[key]}" for key in grid) or "all trials"
-        parts = [
-            f"{title} {number(point[key])} [{number(point[key + '_low'])}, {number(point[key + '_high'])}]"
-            for title, key in (("mean", "mean"), ("IQM", "iqm"))
-        ]
-        rows[name] = f"{'   '.join(parts)}   ({point['seeds']} seeds)"
-    figures = {
+        name = " ".join(f"{key}={point[key]}" for key in grid)
+        rows[name or "all trials"] = _point_line(point)
+    columns = {
         name: column.astype(object).where(column.notna(), None).tolist()
         for name, column in result.results.items()
     }
     summary = {
         "regret": [None] * len(result.results),
-        **figures,
+        **columns,
         "metric": result.metric,
         "summary": points,
         "failed": result.failed,
     }
-    notes = "\n".join(
-        [
-            f"All trials: {folder / 'results.csv'}",
-            *(f"Failed: {name}: {error}" for name, error in result.failed.items()),
-        ]
+    means = f"{result.metric}, with 95% bootstrap intervals over seeds:\n{aligned(rows)}" if rows else ""
+    failures = [f"Failed: {name}: {error}" for name, error in result.failed.items()]
+    return _report(
+        summary, folder, None, means, "\n".join([f"All trials: {folder / 'results.csv'}", *failures])
     )
-    figures, text = _report(summary, rows, folder, None, notes)
-    return figures, f"{result.metric}, with 95% bootstrap intervals over seeds:\n" * bool(rows) + text

@@ -1,6 +1,7 @@
 """The files of one run."""
 
 import contextlib
+import contextvars
 import dataclasses
 import importlib.metadata
 import json
@@ -32,6 +33,9 @@ MANIFEST = "sweep.json"
 RESULTS = "results.csv"
 _EVENTS, _LOG = "events.out.tfevents.0.torchsne", "episodes"
 _OWN = CONFIG, CHECKPOINT, POLICY, SUMMARY, _EVENTS, _LOG, DATASET
+
+COMMAND: contextvars.ContextVar[str | None] = contextvars.ContextVar("command", default=None)
+"""The command line that is being run, if any, for a summary."""
 
 Trains = TypeVar("Trains", bound=Training)
 

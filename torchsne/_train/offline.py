@@ -1,6 +1,5 @@
 """Learning from a log with pessimism: the paper's PVI-SNE."""
 
-import contextvars
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -34,7 +33,7 @@ from torchsne._play.collecting import collect
 from torchsne._play.policy import Policy
 from torchsne._play.rollouts import seeded
 from torchsne._report import write_report
-from torchsne._runs.folder import RunFolder, opened, settings_for
+from torchsne._runs.folder import COMMAND, RunFolder, opened, settings_for
 from torchsne._runs.identity import identity
 from torchsne._runs.pictures import as_png, coverage_figure
 from torchsne._storage import Location
@@ -43,8 +42,6 @@ from torchsne.followers._choosing import to_be_fitted
 from torchsne.games._base import Game, horizon_for, layout_for, names_for
 
 _SHOWN_CASES = 10
-COMMAND: contextvars.ContextVar[str | None] = contextvars.ContextVar("command", default=None)
-"""The command line that is being run, if any, for the summary."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
