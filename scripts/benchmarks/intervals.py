@@ -1,8 +1,8 @@
 """How often the verdict's 90% intervals hold the truth, when the policy is chosen on the same log.
 
-    python scripts/benchmarks/intervals.py [LOGS [KIND ...]]
+Run: python -m scripts.benchmarks.intervals [LOGS [KIND ...]]
 
-Each log is of a new random game. The constants were chosen on the first five kinds.
+Each log is of a new random game.
 """
 
 import sys
@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from common import table
 
 import torchsne
+from scripts.benchmarks.common import table
 from torchsne import Dataset, Policy, TabularGame
 
 STATES = 6

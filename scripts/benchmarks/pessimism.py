@@ -6,10 +6,10 @@ Run: python -m scripts.benchmarks.pessimism
 import itertools
 
 import numpy as np
-from scripts.benchmarks.hard_logs import FAMILIES, game_and_log
 
 import torchsne
 from scripts.benchmarks.common import in_parallel, table
+from scripts.benchmarks.hard_logs import FAMILIES, game_and_log
 
 GAMES = "chain", "riverswim", "linear", "patrol", "taxation", "market_entry"
 SIZES = 30, 300, 3000
