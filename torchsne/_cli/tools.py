@@ -44,7 +44,6 @@ def solve(flags: cli.Solve) -> Report:
         "bound": float(answer.bound),
         "leader": mixes[0],
         "followers": dict(zip(players[1:], mixes[1:])),
-        "ties": ties._asdict(),
     }
     rows = {"value": figures["value"], "proven bound": figures["bound"]}
     for k, (player, mix) in enumerate(zip(players, mixes)):
@@ -79,9 +78,7 @@ def plan(flags: cli.Plan) -> Report:
         bound = float(initial_of(game) @ policy(0, np.arange(game.num_states or 0)).bound.numpy())
     ties = planned_ties(game, policy, _config.Following(**settings), flags.myopic)
     rows = {"value": value, "proven bound": bound, **_length(game), "policy": flags.out}
-    return {"value": value, "bound": bound, "ties": ties._asdict()}, paragraphs(
-        aligned(rows), ties_line(ties)
-    )
+    return {"value": value, "bound": bound}, paragraphs(aligned(rows), ties_line(ties))
 
 
 def _warn_if_followers_deviate(game: Game, policy: Policy) -> None:
@@ -178,7 +175,7 @@ def collect(flags: cli.Collect) -> Report:
         data.save(flags.out)
     else:
         torchsne.write_log(data, game, flags.out)
-    figures = {"episodes": len(data), "steps": data.horizon, "out": str(flags.out)}
+    figures = {"episodes": len(data), "out": str(flags.out)}
     return figures, aligned({"episodes": len(data), "steps in each": data.horizon, "log": flags.out})
 
 

@@ -98,8 +98,7 @@ def online(flags: cli.Online) -> Report:
     }
     ties = learned_ties(game, run.policy, _config.Following.among(settings))
     pooling = pooling_line(summary["pooled_share"], game.horizon)
-    figures = {**summary, "ties": ties._asdict()}
-    return _report(figures, folder, flags.out, aligned(rows), pooling, ties_line(ties))
+    return _report(summary, folder, flags.out, aligned(rows), pooling, ties_line(ties))
 
 
 def _coverage(run: OfflineRun) -> str:
@@ -154,7 +153,7 @@ def offline(flags: cli.Offline) -> Report:
     ties = learned_ties(game, run.policy, followers)
     pooling = pooling_line(summary["pooled_share"], game.horizon)
     parts = comparison_text(summary), pooling, aligned(rows), _coverage(run), ties_line(ties)
-    return _report({**summary, "ties": ties._asdict()}, folder, flags.out, *parts)
+    return _report(summary, folder, flags.out, *parts)
 
 
 def _explored(flags: cli.Explore, game: Game, folder: Path) -> dict[str, Any]:
