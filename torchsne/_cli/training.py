@@ -94,11 +94,13 @@ def online(flags: cli.Online) -> Report:
         "episodes": summary["episodes"],
         "total regret": summary["regret"],
         **_values(summary),
+        "value if the followers answer afresh": summary.get("answered_value"),
         "mean return, last tenth": summary["recent_return"],
     }
     ties = learned_ties(game, run.policy, _config.Following.among(settings))
     pooling = pooling_line(summary["pooled_share"], game.horizon)
-    return _report(summary, folder, flags.out, aligned(rows), pooling, ties_line(ties))
+    notes = summary.get("caveat", ""), pooling, ties_line(ties)
+    return _report(summary, folder, flags.out, aligned(rows), *notes)
 
 
 def _coverage(run: OfflineRun) -> str:
