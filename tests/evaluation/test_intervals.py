@@ -52,7 +52,7 @@ GAMES = {
     "discounted": (lambda: random_game(horizon=4, discount=0.5), {"stationary": True}),
     "unending": (lambda: random_game(discount=0.6), {}),
     "masks": (lambda: random_game(horizon=3, available=MASKS), {}),
-    "several followers": (lambda: random_game(actions=(2, 2, 2)), {"pure": True}),
+    "several followers": (lambda: random_game(actions=(2, 2, 2), horizon=2), {"pure": True}),
     "logit": (random_game, {"follower_model": "logit:2", "sees": "action"}),
     "farsighted": (random_game, {"follower_model": "farsighted:0.5", "margin": 0.05}),
     "security": (security_game, {}),
