@@ -47,7 +47,8 @@ def cases() -> list[Case]:
     ]
     listed.append(Case("`chain`, 8 states", "equal", partial(games.chain, states=8, horizon=12)))
     for steps in ("equal", "differ"):
-        listed.append(Case("deep sea, depth 10", steps, partial(deep_sea, steps, 10, 0.05, seed=7)))
+        build = partial(deep_sea, steps, 10, 0.05, seed=7)
+        listed.append(Case("deep sea, depth 10", steps, build, tuned=steps == "differ"))
     shapes = [(5, (2, 2), 5, 1.0), (6, (3, 3), 8, 0.3), (12, (3, 2), 6, 0.1)]
     for seed, steps in enumerate(TOLD, start=1000):
         listed.append(

@@ -227,3 +227,15 @@ def test_the_default_learns_about_as_fast_as_when_it_is_told(name):
         for choice in (None, True)
     )
     assert automatic < 1.3 * told
+
+
+def test_a_step_checks_an_action_that_the_others_found_useless():
+    rewards = np.zeros((STEPS, 2, 2, 2, 1))
+    rewards[-1, 1, 0] = 1
+    rewards[ODD, 0, 0, 1] = -0.01  # Only at the odd step does the second action lead anywhere.
+    rewards[:ODD, 0, 0, 1] = 0.01
+    transitions = np.zeros((STEPS, 2, 2, 1, 2))
+    transitions[:, 0, :, :, 0] = transitions[:, 1, :, :, 1] = 1
+    transitions[ODD, 0, 1, 0] = 0, 1
+    run = train_online(torchsne.TabularGame(rewards, transitions, [1, 0]), 300)
+    assert run.regret[-100:].mean() < 0.05

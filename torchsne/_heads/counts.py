@@ -21,6 +21,8 @@ _ROW, _NEXT, _COUNT, _LINK = range(4)
 """The fields of an entry. The link is the row's previous entry, or -1."""
 _CHOOSING_GROWTH = 2
 """α is chosen again when the data has grown by about a half."""
+_CHECKED_FROM = 25
+"""Once a row has been played this often a step, on average, a step that never has treats it as untried."""
 
 
 @inner
@@ -115,6 +117,14 @@ def _regress(
     _add_moments(entries[-1, : sizes[-1]], lent, values, centre, weights)
 
 
+@inner
+def _doubt_unchecked(visits: Float[Array, "groups rows"], step: int, u: Float[Array, "rows"]) -> None:
+    """Without this, a step that avoids a row on the others' word never learns that it differs there."""
+    for row in range(len(u)):
+        if visits[step, row] == 0 and visits[-1, row] >= _CHECKED_FROM * (len(visits) - 1):
+            u[row] = 1.0
+
+
 @kernel
 def _left_out_scores(
     entries: Int[Array, "groups room 4"],
@@ -202,6 +212,10 @@ class Counts(Statistics):
         u = np.empty(self.dim)
         _regress(self.entries, self.sizes, self.visits, group, self.alphas, values, centre, weights, u)
         return weights, u, u
+
+    def doubt(self, step: int, u: Float[Array, "rows"]) -> None:
+        if self.automatic:
+            _doubt_unchecked(self.visits, step, u)
 
     def _lent(self) -> tuple[Float[Array, "groups rows"], Float[Array, "groups rows"]]:
         """The other steps' visits, and the share of them that each step borrows."""

@@ -8,7 +8,7 @@ import torch
 from jaxtyping import Float, Int
 
 from torchsne._arrays import Array, as_array, check_size
-from torchsne._bonuses.base import PESSIMISM, Bonus, Extent, Range
+from torchsne._bonuses.base import OPTIMISM, PESSIMISM, Bonus, Extent, Range
 from torchsne._equilibrium.stages import Layout
 from torchsne._errors import InputError
 from torchsne._heads.counts import Counts
@@ -118,5 +118,7 @@ class FiniteHead(ListedHead):
         values = self._zeros if later is None else later
         frame = bonus.frame(self._extent(step, values, bonus))
         weights, covariance, u = self.statistics.regress(step, values, frame.centre)
+        if bonus.sign == OPTIMISM:
+            self.statistics.doubt(step, u)
         weights = bonus.perturbed(step, weights, covariance, frame)
         return Regression(weights, covariance, frame, bonus, self.statistics.reach, u)

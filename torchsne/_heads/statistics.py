@@ -52,6 +52,9 @@ class Statistics:
         """Fit the next value less `centre`, and the square of that."""
         raise NotImplementedError
 
+    def doubt(self, step: int, u: Float[Array, "rows"]) -> None:
+        """For exploring: raise the u of a fit where what the step borrows should be put to the test."""
+
     def carry(self, step: int, mass: Float[Array, "rows"]) -> Float[Array, "S+1"]:
         """Where the data says that this mass goes. What it has never seen goes nowhere."""
         raise NotImplementedError
