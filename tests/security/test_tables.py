@@ -190,14 +190,14 @@ def test_the_command_refuses_before_it_writes(cli):
     assert [path.name for path in Path().iterdir()] == ["targets.csv"]
 
 
-def test_the_command_fits_a_log(cli, read):
+def test_the_command_fits_a_log_and_gives_a_verdict(cli, read):
     game, _ = read()
     torchsne.write_log(torchsne.collect(game, episodes=3000, follower_model="logit:0.8"), game, "log.csv")
     command = "security --targets targets.csv --resources 1 --log log.csv --follower-model fitted"
     figures = cli(command)
     assert float(figures["fit"]["model"].removeprefix("logit:")) == pytest.approx(0.8, abs=0.1)
     text = cli(command, text=True)
-    assert figures["fit"]["text"] in text
+    assert figures["verdict"]["text"] in text
     assert re.search(r"proven bound.*patrol_1", text, re.DOTALL)
 
 

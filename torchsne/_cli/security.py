@@ -29,6 +29,8 @@ class _Plan(NamedTuple):
     policy: Policy
     values: dict[str, float | None]
     fit: Fit | None
+    comparison: dict[str, Any]
+    """The verdict's figures, as an offline run's summary has them. Empty without a log."""
 
 
 def _coverage_path(flags: cli.Security) -> Path | None:
@@ -74,12 +76,15 @@ def _planned(game: SecurityGame, data: Dataset | None, flags: cli.Security) -> _
     if data is not None and not is_known(game):
         run = torchsne.train_offline(game, data, **options)
         values = {"value": run.estimated_value, "pessimistic_value": run.pessimistic_value}
-        return _Plan(run.policy, values, fitted)
+        return _Plan(run.policy, values, fitted, run._compared()._figures())
 
     policy = torchsne.plan(game, **options)
     first = policy(0, np.arange(game.num_states))
     values = {"value": float(game.initial @ first.value), "bound": float(game.initial @ first.bound)}
-    return _Plan(policy, values, fitted)
+    if data is None:
+        return _Plan(policy, values, fitted, {})
+    comparison = torchsne.compare(game, data, policy, follower_model=options["follower_model"])
+    return _Plan(policy, values, fitted, comparison._figures())
 
 
 def _coverage_frame(game: SecurityGame, policy: Policy) -> pd.DataFrame:
@@ -105,6 +110,14 @@ def _shown(frame: pd.DataFrame, rows: int, flag: str) -> str:
 
 def _records(frame: pd.DataFrame) -> list[dict[str, Any]]:
     return frame.astype(object).where(frame.notna(), None).to_dict("records")
+
+
+def _findings(plan: _Plan) -> list[str]:
+    """What the log shows, in words."""
+    if not plan.comparison:
+        return []
+    attackers = plan.comparison["followers"]["text"] if plan.fit is None else plan.fit.text
+    return [attackers, plan.comparison["verdict"]["text"]]
 
 
 def _fit_figures(fitted: Fit) -> dict[str, Any]:
@@ -143,6 +156,7 @@ def security(flags: cli.Security) -> Report:
 
     figures: dict[str, Any] = {
         **plan.values,
+        **plan.comparison,
         "fit": None if plan.fit is None else _fit_figures(plan.fit),
         "files": {name: None if path is None else str(path) for name, path in files.items()},
     }
@@ -154,9 +168,7 @@ def security(flags: cli.Security) -> Report:
         "proven bound": plan.values.get("bound"),
         "pessimistic value": plan.values.get("pessimistic_value"),
     }
-    parts = [_shown(coverage, _SHOWN_TARGETS, "--coverage FILE"), aligned(rows)]
-    if plan.fit is not None:
-        parts.append(plan.fit.text)
+    parts = [_shown(coverage, _SHOWN_TARGETS, "--coverage FILE"), aligned(rows), *_findings(plan)]
     if flags.out is None:
         parts.append(_shown(roster, _SHOWN_DAYS, "--out FILE"))
     if game.resources % 1 and game.resources < game.num_actions[1]:
