@@ -144,8 +144,8 @@ class Training(Following, Seeded):
     """What a learned encoder is fitted to: the next state, or that and the leader's decisions."""
     learning_rate: float = 0.01
     """The greatest learning rate of the encoder's training."""
-    optimizer: Any = "adam"
-    """The encoder's optimiser: its name in `torch.optim`, or a function of the parameters and `lr`."""
+    optimizer: Any = "soap"
+    """The encoder's optimiser: soap, a name in `torch.optim`, or a function of the parameters and `lr`."""
     device: str | None = None
     """Where the features and the regression head run. Default: where the features are."""
 

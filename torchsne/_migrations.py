@@ -19,7 +19,7 @@ def _settings_to_2(settings: State) -> State:
     """Version 1 had rational followers, and one way to train the encoder."""
     if "bonus" not in settings:
         return settings
-    added = {"follower_model": "rational", "sees": "commitment", "learning_rate": 0.01, "optimizer": "adam"}
+    added = {"follower_model": "rational", "sees": "commitment", "learning_rate": 0.01, "optimizer": "soap"}
     return {**added, **settings}
 
 

@@ -7,6 +7,7 @@ from torch import nn
 import torchsne
 from tests.reference import curves, random_game
 from torchsne import InputError, collect, evaluate, games, plan, train_offline, train_online
+from torchsne._learn import decision
 from torchsne.games._fishery import Fishery
 from torchsne.nn import MLPEncoder, RandomFourierFeatures
 
@@ -107,11 +108,19 @@ def test_a_users_module_on_image_states(feature_loss, tmp_path):
         torchsne.load_policy(tmp_path / "policy.pt", game)
 
 
-def test_the_decision_loss_reaches_the_encoder():
-    game, encoders = games.fishery(horizon=2), [MLPEncoder(1, (3, 3)), MLPEncoder(1, (3, 3))]
-    for encoder, loss in zip(encoders, ("transition", "decision")):
-        train_offline(game, collect(game, episodes=100), features=encoder, feature_loss=loss)
-    assert not torch.equal(encoders[0].first.weight, encoders[1].first.weight)
+def test_the_decision_loss_reaches_the_encoder(monkeypatch):
+    game = games.fishery(horizon=2)
+    data = collect(game, episodes=100)
+
+    def trained():
+        encoder = MLPEncoder(1, (3, 3), 4, hidden=8)
+        train_offline(game, data, features=encoder, feature_loss="decision")
+        return encoder.first.weight
+
+    with_gradient = trained()
+    earned = decision._earned
+    monkeypatch.setattr(decision, "_earned", lambda *arguments: earned(*arguments).detach())
+    assert (with_gradient - trained()).abs().max() > 1e-4
 
 
 def test_an_encoder_in_a_finite_game():

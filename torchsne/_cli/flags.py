@@ -87,8 +87,8 @@ class Followers:
 
 @_flags
 class Learns(Followers):
-    optimizer: str = "adam"
-    """The encoder's optimiser, by its name in torch.optim."""
+    optimizer: str = "soap"
+    """The encoder's optimiser: soap, or a name in torch.optim."""
 
 
 @_flags

@@ -116,7 +116,7 @@ def explore_then_commit(
     solver: SolverName = "simplex",
     feature_loss: FeatureLoss = "transition",
     learning_rate: float = 0.01,
-    optimizer: str | Callable[..., torch.optim.Optimizer] = "adam",
+    optimizer: str | Callable[..., torch.optim.Optimizer] = "soap",
     device: str | None = None,
     seed: int = 0,
     run_dir: Location | None = None,

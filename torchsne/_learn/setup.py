@@ -5,7 +5,7 @@ from torch import nn
 from torchsne._config import Training
 from torchsne._errors import InputError
 from torchsne._heads.features import FeatureMap, as_device
-from torchsne._learn.encoder import optimiser_kind
+from torchsne._learn.encoder import optimiser_for, optimiser_kind
 from torchsne.games._base import Game, horizon_for, layout_for
 
 
@@ -26,4 +26,6 @@ def checked_features(game: Game, features: nn.Module | None, settings: Training)
     mapping = None if features is None else FeatureMap(features, layout, settings.device)
     if settings.feature_loss == "decision" and not (mapping and mapping.trainable):
         raise InputError("feature_loss='decision' needs features with trainable parameters. Pass an encoder.")
+    if mapping and mapping.trainable and callable(settings.optimizer):
+        optimiser_for(mapping, settings)  # Online, the first fit is many episodes away.
     return mapping

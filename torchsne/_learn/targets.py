@@ -1,15 +1,24 @@
-"""What learned features are trained to predict: smooth functions of the next state.
+"""What learned features are trained to predict: functions of the next state.
 
-That is the paper's assumption of linear transitions as a loss, and it needs no bootstrapping.
+Smooth waves state the paper's assumption of linear transitions as a loss, and need no bootstrapping. The
+leader's planned values are what the head will really regress, and they have the sharp edges that waves lack.
 """
 
 import math
+from typing import NamedTuple
 
+import numpy as np
 import torch
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from torch import Generator, Tensor
 
-from torchsne._logs.rows import Rows
+from torchsne._config import Training
+from torchsne._heads.looking import Featured, Planned
+from torchsne._heads.sampled import SampledHead
+from torchsne._horizon import Goal
+from torchsne._learn.opponents import Opponents
+from torchsne._logs.rows import CONTINUES, InMemory, Rows
+from torchsne._recursion import Recursion
 from torchsne.games._base import Game, horizon_for, stage_games
 
 _COORDINATES = 24
@@ -19,6 +28,15 @@ _FREQUENCIES = 0.3, 3.0  # In radians for each standard deviation.
 _FINITE_BLOCKS = 4
 _SAMPLE = 1024
 _LEAST_COMPONENT = 0.03  # Of the first principal component's size.
+_VALUED_STEPS = 3  # The values of neighbouring steps are much alike.
+_PLANNED_ROWS = 6000
+_ROUGH_TOLERANCE = 1e-2
+
+
+class Targets(NamedTuple):
+    columns: Float[Tensor, "n t"]
+    blocks: Int[Tensor, "t"]
+    """Which block each column is in. A block's columns are weighed together."""
 
 
 def _coordinates(vectors: Float[Tensor, "n k"], most: int, rotate: bool) -> Float[Tensor, "n coordinates"]:
@@ -44,7 +62,7 @@ def _next_rewards(game: Game, rows: Rows) -> Float[Tensor, "n payoffs"]:
     return torch.cat(parts)[later.argsort(stable=True).argsort()]
 
 
-def targets_of(game: Game, rows: Rows, generator: Generator) -> Float[Tensor, "n blocks size"]:
+def _waves(game: Game, rows: Rows, generator: Generator) -> Float[Tensor, "n blocks size"]:
     """Blocks of functions of the next state: waves along each of its coordinates and of its rewards'."""
     following = rows.next_states
     if game.num_states is not None:
@@ -60,3 +78,36 @@ def targets_of(game: Game, rows: Rows, generator: Generator) -> Float[Tensor, "n
         angles = torch.cat([angles, oblique.unflatten(1, (2, _WAVES))], 1)
     waves = torch.cat([angles.cos(), angles.sin()], 2)
     return waves - waves.mean(0)
+
+
+def targets_of(game: Game, rows: Rows, generator: Generator) -> Targets:
+    """The waves, and a constant, since the regression has no intercept. All are 0 where the game ended."""
+    going_on = rows.fate == CONTINUES
+    waves = _waves(game, rows.take(going_on), generator)
+    _, count, size = waves.shape
+    columns = waves.new_zeros(len(going_on), count * size + 1)
+    columns[going_on] = torch.nn.functional.pad(waves.flatten(1), (0, 1), value=1.0)
+    return Targets(columns, torch.arange(columns.shape[1]) // size)
+
+
+def rough_plan(featured: Featured, rows: Rows, settings: Training) -> list[Planned]:
+    """Each step's plan on the features as they are, with no bonus, from the first of these shuffled rows."""
+    horizon = horizon_for(featured.game)
+    recursion = Recursion(horizon, featured.features.layout, Opponents(featured.game, settings).brief())
+    sample = rows.take(slice(_PLANNED_ROWS))
+    head = SampledHead(featured, InMemory(lambda: [sample]), settings.stationary)
+    goal = Goal(_ROUGH_TOLERANCE, enough=horizon.episode())
+    return [settled.planned for settled in recursion.run(head, goal=goal)]
+
+
+def value_targets(featured: Featured, rows: Rows, settings: Training) -> Float[Tensor, "n k"]:
+    """The next states' values at a few steps, the earliest first, each with unit variance."""
+    plan = rough_plan(featured, rows, settings)
+    later = plan[1:] or plan
+    chosen = later[:: math.ceil(len(later) / _VALUED_STEPS)]
+    going_on = (rows.fate == CONTINUES).numpy()
+    values = np.zeros((len(going_on), len(chosen)))
+    for column, planned in enumerate(chosen):
+        by_account, _ = planned.look(featured.batches(planned.step, rows.next_states[going_on]))
+        values[going_on, column] = by_account[0]
+    return _coordinates(torch.from_numpy(values), _VALUED_STEPS, rotate=False)

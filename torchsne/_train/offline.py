@@ -242,7 +242,7 @@ def train_offline(
     solver: SolverName = "simplex",
     feature_loss: FeatureLoss = "transition",
     learning_rate: float = 0.01,
-    optimizer: str | Callable[..., torch.optim.Optimizer] = "adam",
+    optimizer: str | Callable[..., torch.optim.Optimizer] = "soap",
     device: str | None = None,
     seed: int = 0,
     confidence: float | None = None,

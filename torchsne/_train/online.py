@@ -101,7 +101,7 @@ class OnlineLearner:
         solver: SolverName = "simplex",
         feature_loss: FeatureLoss = "transition",
         learning_rate: float = 0.01,
-        optimizer: str | Callable[..., torch.optim.Optimizer] = "adam",
+        optimizer: str | Callable[..., torch.optim.Optimizer] = "soap",
         device: str | None = None,
         seed: int = 0,
     ) -> None:
@@ -208,7 +208,7 @@ def train_online(
     solver: SolverName = "simplex",
     feature_loss: FeatureLoss = "transition",
     learning_rate: float = 0.01,
-    optimizer: str | Callable[..., torch.optim.Optimizer] = "adam",
+    optimizer: str | Callable[..., torch.optim.Optimizer] = "soap",
     device: str | None = None,
     seed: int = 0,
     run_dir: Location | None = None,
@@ -234,7 +234,7 @@ def train_online(
         solver: `"cvxpylayers"` solves each commitment LP through it too, as a slow cross-check.
         feature_loss: What a learned encoder is fitted to: the next state, or that and the leader's decisions.
         learning_rate: The greatest learning rate of the encoder's training.
-        optimizer: Its optimiser: a name in `torch.optim`, or a function of the parameters and `lr`.
+        optimizer: Its optimiser: `"soap"`, a name in `torch.optim`, or a function of the parameters and `lr`.
         device: Where the features run. Default: where they are.
         seed: Feeds every draw. No global generator is used or changed.
         run_dir: The folder for the curves, the checkpoint and the policy. Without one, nothing is written.
