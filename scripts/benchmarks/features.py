@@ -5,7 +5,6 @@ which are random unless online. `--help` shows how to run a part of the table.
 """
 
 import argparse
-import functools
 import itertools
 from typing import NamedTuple
 
@@ -44,11 +43,6 @@ class Result(NamedTuple):
     """Whether the pessimistic value is above the policy's true value."""
 
 
-@functools.cache
-def reference_of(name: str) -> Reference:
-    return Reference(GAMES[name])
-
-
 def trained(game: LatentGame, method: str, seed: int) -> tuple[torchsne.Policy, float]:
     """The policy, and its pessimistic value if it has one."""
     features = torchsne.nn.MLPEncoder(game.state_dim, game.num_actions, seed=seed)
@@ -66,10 +60,10 @@ def trained(game: LatentGame, method: str, seed: int) -> tuple[torchsne.Policy, 
 
 
 def measure(name: str, method: str, seed: int) -> Result:
-    reference = reference_of(name)
+    reference = Reference(GAMES[name])
     policy, pessimistic_value = trained(GAMES[name], method, seed)
     loss = reference.loss(policy)
-    return Result(100 * loss / reference.myopic_loss, pessimistic_value > reference.value - loss)
+    return Result(100 * loss / reference.myopic_loss(), pessimistic_value > reference.value() - loss)
 
 
 def cell(results: list[Result]) -> str:

@@ -1,4 +1,4 @@
-"""Nonlinear games in which a regulator sets a levy, and a myopic fleet chooses how much of a stock to take."""
+"""Nonlinear games in which a regulator sets a levy, and a myopic fleet chooses how much to catch."""
 
 import math
 

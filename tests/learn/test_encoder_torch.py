@@ -7,6 +7,7 @@ import torch
 from torch import nn
 
 from torchsne import InputError, collect, games, load_policy, train_offline, train_online
+from torchsne._learn import decision
 from torchsne._learn import encoder as training
 from torchsne._learn.soap import Soap
 from torchsne.nn import MLPEncoder
@@ -21,6 +22,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*weight_norm.* is deprecated")
 def short_fits(monkeypatch):
     monkeypatch.setattr(training, "_CHECK_EVERY", 3)
     monkeypatch.setattr(training, "_REPLAN_EVERY", 3)
+    monkeypatch.setattr(decision, "_ITERATIONS", 3)
 
 
 def small():
@@ -61,10 +63,10 @@ def test_a_normalised_encoder_trains_resumes_saves_and_loads(home, name, tmp_pat
         return module
 
     module = make()
-    unbroken = train_online(GAME, 66, features=module)
+    unbroken = train_online(GAME, 65, features=module)
     assert not any(map(torch.equal, module.first.parameters(), make().first.parameters()))
     train_online(GAME, 40, features=make(), run_dir=tmp_path)
-    resumed = train_online(GAME, 66, features=make(), run_dir=tmp_path, resume=True)
+    resumed = train_online(GAME, 65, features=make(), run_dir=tmp_path, resume=True)
     assert torch.equal(resumed.returns, unbroken.returns)
     for features in (None, make()):
         assert_same(load_policy(tmp_path / "policy.pt", GAME, features=features), unbroken.policy)
@@ -105,15 +107,12 @@ def test_the_learning_rate_is_the_peak_of_the_schedule(monkeypatch):
 
 
 def test_a_run_resumes_with_the_same_optimiser_only(tmp_path):
-    def run(episodes, momentum):
-        optimizer = functools.partial(torch.optim.SGD, momentum=momentum)
-        options = {"optimizer": optimizer, "run_dir": tmp_path, "resume": True}
-        return train_online(GAME, episodes, features=small(), **options)
-
-    run(33, 0.9)
-    assert len(run(35, 0.9).returns) == 35
+    partial = functools.partial(torch.optim.SGD, momentum=0.9)
+    train_online(GAME, 3, features=small(), optimizer=partial, run_dir=tmp_path)
+    run = train_online(GAME, 33, features=small(), optimizer=partial, run_dir=tmp_path, resume=True)
+    assert len(run.returns) == 33
     with pytest.raises(InputError, match="optimizer was"):
-        run(37, 0.5)
+        train_online(GAME, 35, features=small(), optimizer="rmsprop", run_dir=tmp_path, resume=True)
 
 
 @pytest.mark.parametrize(

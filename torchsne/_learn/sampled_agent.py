@@ -29,6 +29,7 @@ _DET_GROWTH = 2.0
 _DATA_GROWTH = 1.1
 _LARGEST_BATCH = 1_000
 _EXPLORING_TOLERANCE = 1e-3
+_WARM_SWEEPS = 0.25  # As a share of 1/(1 - discount).
 
 
 class SampledAgent(Agent):
@@ -49,11 +50,25 @@ class SampledAgent(Agent):
         self._waiting: list[list[float]] = []  # Episodes that are played and not yet reported, last first.
         self._pooled_share = 0.0
 
-    def _planned(self, episodes: int, recursion: Recursion, goal: Goal) -> list[Planned]:
+    def _head(self, episodes: int) -> SampledHead:
         rows = [self._rows(episodes)] if episodes else []
         head = SampledHead(self._featured, InMemory(lambda: rows), self._stationary)
         self._pooled_share = head.pooled_share
+        return head
+
+    def _planned(self, head: SampledHead, recursion: Recursion, goal: Goal) -> list[Planned]:
         return [settled.planned for settled in recursion.run(head, self._generator, goal)]
+
+    def _exploring_goal(self, head: SampledHead, new_features: bool) -> Goal:
+        """An unending game goes on from the last plan's values, and then a few sweeps keep up with the data.
+
+        That plan is in the checkpoint, so a resumed run agrees.
+        """
+        if not self._horizon.unending or new_features or not self._plan:
+            return Goal(_EXPLORING_TOLERANCE, enough=self._horizon.episode())
+        values = head.settle(0, self._plan[0].forecasts, self._playing).values
+        sweeps = math.ceil(_WARM_SWEEPS * self._horizon.length)
+        return Goal(_EXPLORING_TOLERANCE, start=values, enough=sweeps)
 
     def _add_to_grams(self, rows: Rows) -> None:
         features = self._featured.played(rows).reshape(-1, len(self._grams), self._grams.shape[1])
@@ -68,8 +83,8 @@ class SampledAgent(Agent):
         more_known = (logdets - self._planned_logdets).max() >= math.log(_DET_GROWTH) or self._bonus.is_noise
         more_data = episode >= _DATA_GROWTH * self._planned_at
         if new_features or self._bonus.as_printed or not self._plan or (more_known and more_data):
-            goal = Goal(_EXPLORING_TOLERANCE, enough=self._horizon.episode())
-            self._plan = self._planned(episode, self._playing, goal)
+            head = self._head(episode)
+            self._plan = self._planned(head, self._playing, self._exploring_goal(head, new_features))
             self._planned_at = episode
             self._planned_logdets = logdets
 
@@ -114,7 +129,7 @@ class SampledAgent(Agent):
 
     def policy(self, episodes: int) -> LearnedPolicy:
         recursion = self._recursion(self.opponents.brief(), self._bonus.final())
-        plan = self._planned(episodes, recursion, FITTED_GOAL)
+        plan = self._planned(self._head(episodes), recursion, FITTED_GOAL)
         learned = heads_state([planned.forecasts for planned in plan], recursion.accounts)
         features = self._featured.features
         return LearnedPolicy(self._game, features.module, learned, self._settings, features.state_type)
