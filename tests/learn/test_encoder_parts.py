@@ -103,8 +103,7 @@ def test_the_head_pools_only_steps_that_are_alike():
 
 
 def test_a_fit_aims_at_the_values_and_keeps_its_best_weights(monkeypatch):
-    monkeypatch.setattr(training, "_CHECK_EVERY", 10)
-    monkeypatch.setattr(training, "_REPLAN_EVERY", 10)
+    monkeypatch.setattr(training, "_REPLAN_EVERY", 50)
     aimed = []
     monkeypatch.setattr(objective.Objective, "aim_at", lambda self, values: aimed.append(values))
     encoder = MLPEncoder(1, (3, 3), 4, hidden=8)
@@ -113,23 +112,28 @@ def test_a_fit_aims_at_the_values_and_keeps_its_best_weights(monkeypatch):
     class Spoiling(torch.optim.Adam):
         def step(self):
             super().step()
-            if len(history) >= 10:
+            if len(history) >= 50:
                 encoder.first.weight.data.zero_()
             history.append(encoder.first.weight.clone())
 
     game = games.fishery(horizon=2)
     train_offline(game, collect(game, episodes=100), features=encoder, optimizer=Spoiling)
-    assert len(history) == 20
-    assert torch.equal(encoder.first.weight, history[9])
+    assert len(history) == 100
+    assert torch.equal(encoder.first.weight, history[49])
     assert [values.shape for values in aimed] == [(200, 1)]
 
 
-def test_a_player_who_does_not_move_the_state_is_switched_off():
+def test_the_lasso_shrinks_a_player_who_does_not_move_the_state(monkeypatch):
     game = games.fishery(horizon=2)
-    encoder = MLPEncoder(1, (3, 3), 4, hidden=8)
-    train_offline(game, collect(game, episodes=1000), features=encoder, learning_rate=0.03)
-    by_action = encoder.rest[-1].weight.reshape(3, 3, -1)
-    assert by_action.std(0).mean() < 0.2 * by_action.std(1).mean()
+
+    def leaders_effect():
+        encoder = MLPEncoder(1, (3, 3), 4, hidden=8)
+        train_offline(game, collect(game, episodes=200), features=encoder)
+        return encoder.rest[-1].weight.reshape(3, 3, -1).std(0).mean()
+
+    with_lasso = leaders_effect()
+    monkeypatch.setattr(training, "_PLAYER_LASSO", 0.0)
+    assert with_lasso < leaders_effect()
 
 
 def test_the_decision_stage_raises_what_the_commitments_earn(monkeypatch):

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Generator, Tensor, nn
@@ -98,10 +98,10 @@ def descend(features: FeatureMap, optimiser: torch.optim.Optimizer, loss: Tensor
 
 
 def _penalty(module: nn.Module) -> Tensor | float:
-    """Group lassos, which switch off the inputs and the players that don't move the state."""
+    """Group lassos, which shrink the effects of the inputs and the players that don't move the state."""
     if not isinstance(module, MLPEncoder):
         return 0.0
-    last = module.rest[-1]
+    last = cast(nn.Linear, module.rest[-1])
     by_action = torch.cat([last.weight, last.bias[:, None]], 1).reshape(*module.num_actions, -1)
     players = range(len(module.num_actions))
     effects = sum((by_action - by_action.mean(player, keepdim=True)).norm() for player in players)
