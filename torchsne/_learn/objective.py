@@ -22,6 +22,7 @@ _LEAST_RIDGE = 0.05
 _LEAST_EXPLAINED = 0.01
 _EXPLAINED_RATE = 0.05
 _GOOD_ENOUGH = 0.01  # An error far under this share of the variance is not worth lowering.
+_RIDGE_ROWS = 100  # Nor one under this over the rows: else a short log gives features that are all alike.
 _LOSS_SCALE = 0.1
 _VALUE_WEIGHT = 1.0
 _LEVELS = 16
@@ -78,6 +79,7 @@ class Objective:
         self._cells = torch.from_numpy(features.cells[rows.actions.numpy() @ features.layout.strides])
         self._chances = torch.ones(len(rows.steps))
         self._turns = 0
+        self._floor = max(_GOOD_ENOUGH, _RIDGE_ROWS / len(rows.steps))
 
         targets, blocks = targets_of(featured.game, rows, generator)
         self._targets = targets.float().to(features.device)
@@ -179,5 +181,5 @@ class Objective:
 
     def loss(self, errors: Errors) -> Float[Tensor, ""]:
         """Logarithms, as in a Gaussian likelihood: to halve an error counts the same at any size."""
-        blocks = (errors.blocks + _GOOD_ENOUGH).log() @ self._weights()
-        return _LOSS_SCALE * (blocks + _VALUE_WEIGHT * (errors.values + _GOOD_ENOUGH).log())
+        blocks = (errors.blocks + self._floor).log() @ self._weights()
+        return _LOSS_SCALE * (blocks + _VALUE_WEIGHT * (errors.values + self._floor).log())
