@@ -21,7 +21,7 @@ from torchsne._io.request import Renaming
 from torchsne._io.survey import Placed, Survey
 from torchsne._io.timeline import Timing
 from torchsne._logs.rows import Parts, Rows, Source
-from torchsne._runs.workers import Pool, on_ray
+from torchsne._runs.workers import Workers, on_ray
 from torchsne._storage import Location
 from torchsne.games._base import Game, horizon_for
 
@@ -66,14 +66,14 @@ def _on_shard(reader: _ShardReader, function: Callable[[Rows], T], shard: _Shard
 class _ShardParts(NamedTuple):
     reader: _ShardReader
     shards: list[_Shard]
-    pool: Pool | None
+    workers: Workers | None
 
     def map(self, function: Callable[[Rows], T]) -> Iterable[T]:
         task = functools.partial(_on_shard, self.reader, function)
-        if self.pool is None:
+        if self.workers is None:
             yield from map(task, self.shards)
             return
-        for index, result in self.pool(task, self.shards, True):
+        for index, result in self.workers(task, self.shards, True):
             if isinstance(result, InputError):
                 raise result
             if isinstance(result, Exception):
@@ -214,8 +214,8 @@ class Shards(Source):
         else:
             parts = zip(self._files(), survey.placed(reader.entries))
             shards = [_Shard(files, placed) for files, placed in parts if placed.size]
-        with on_ray(self._address) if self._ray else contextlib.nullcontext() as pool:
-            yield _ShardParts(reader, shards, pool)
+        with on_ray(self._address) if self._ray else contextlib.nullcontext() as workers:
+            yield _ShardParts(reader, shards, workers)
 
     def _fingerprint(self) -> str:
         sizes = [path.stat().st_size for shard in self._shards for path in shard.paths]

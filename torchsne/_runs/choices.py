@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
+from torch import Tensor
 
 from torchsne._arrays import Array
 
@@ -55,6 +56,14 @@ class Choices:
         if joined == [Span(0, self.periods[-1].last)]:
             return "every step"
         return ", ".join(map(str, joined))
+
+
+def from_stored(stored: Mapping[str, Any]) -> Choices:
+    """From `vars(choices)` as a file gives it back."""
+    fields = dict(stored)
+    fields.update({name: value.numpy() for name, value in stored.items() if isinstance(value, Tensor)})
+    fields["periods"] = [Span(*period) for period in stored["periods"]]
+    return Choices(**fields)
 
 
 def from_table(policy: Mapping[str, Any], log: Mapping[str, Any]) -> Choices:

@@ -4,53 +4,64 @@
 run continue its curves with no gap and no repeat.
 """
 
+import io
 import os
 import time
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from tensorboard.compat.proto.event_pb2 import Event
-from tensorboard.compat.proto.summary_pb2 import Summary
-from tensorboard.plugins.hparams.summary_v2 import hparams_pb
-from tensorboard.summary.writer.record_writer import RecordWriter
+from PIL import Image
 
 _FLUSH_SECONDS = 2.0
+_RGB = 3  # TensorBoard's number for the colour space.
 
 
 class Events:
     def __init__(self, path: Path, keep: int) -> None:
         """Open the file, keeping its first `keep` bytes."""
+        # Imported here, so that a run with no folder does without TensorBoard.
+        from tensorboard.compat.proto.event_pb2 import Event
+        from tensorboard.summary.writer.record_writer import RecordWriter
+
+        self._new_event = Event
         self._file = open(path, "ab")  # noqa: SIM115
         self._file.truncate(keep)
         self._file.seek(keep)
-        self._records, self._flushed = RecordWriter(self._file), time.time()
+        self._records = RecordWriter(self._file)
+        self._flushed_at = time.time()
         if keep == 0:
             self._write(Event(file_version="brain.Event:2"))
 
-    def _write(self, event: Event) -> None:
-        event.wall_time = now = time.time()
+    def _write(self, event: Any) -> None:
+        now = time.time()
+        event.wall_time = now
         self._records.write(event.SerializeToString())
-        if now > self._flushed + _FLUSH_SECONDS:
+        if now > self._flushed_at + _FLUSH_SECONDS:
             self._file.flush()
-            self._flushed = now
+            self._flushed_at = now
 
     def scalars(self, step: int, values: Mapping[str, float | None]) -> None:
         """Log the values that are not None."""
-        event = Event(step=step)
+        event = self._new_event(step=step)
         for tag, value in values.items():
             if value is not None:
                 event.summary.value.add(tag=tag, simple_value=value)
         self._write(event)
 
     def image(self, tag: str, png: bytes) -> None:
-        width, height = int.from_bytes(png[16:20]), int.from_bytes(png[20:24])
-        image = Summary.Image(width=width, height=height, colorspace=4, encoded_image_string=png)
-        self._write(Event(summary=Summary(value=[Summary.Value(tag=tag, image=image)])))
+        event = self._new_event()
+        image = event.summary.value.add(tag=tag).image
+        image.width, image.height = Image.open(io.BytesIO(png)).size
+        image.colorspace = _RGB
+        image.encoded_image_string = png
+        self._write(event)
 
     def hyperparameters(self, values: Mapping[str, Any], trial: str) -> None:
+        from tensorboard.plugins.hparams.summary_v2 import hparams_pb
+
         plain = {name: "default" if value is None else value for name, value in values.items()}
-        self._write(Event(summary=hparams_pb(plain, trial_id=trial)))
+        self._write(self._new_event(summary=hparams_pb(plain, trial_id=trial)))
 
     def sync(self) -> int:
         """Put everything on disk. Returns the file's size."""

@@ -22,17 +22,30 @@ from torchsne._config import Training
 from torchsne._errors import InputError
 from torchsne._migrations import VERSION, upgraded
 from torchsne._play.policy import Policy, TablePolicy
+from torchsne._runs.choices import Choices, from_table
 from torchsne._runs.events import Events
-from torchsne._runs.pictures import as_png, commitment_figure
+from torchsne._runs.heat import as_png
+from torchsne._runs.pictures import pictures
 from torchsne._storage import State
 
-CONFIG, CHECKPOINT, POLICY, SUMMARY = "config.json", "checkpoint.pt", "policy.pt", "summary.json"
+CONFIG = "config.json"
+CHECKPOINT = "checkpoint.pt"
+POLICY = "policy.pt"
+REGIONS = "regions.pt"
+SUMMARY = "summary.json"
 DATASET = "dataset.pt"
 REPORT = "report.html"
+_EVENTS = "events.out.tfevents.0.torchsne"
+_LOG = "episodes"
+_OWN = CONFIG, CHECKPOINT, POLICY, REGIONS, SUMMARY, _EVENTS, _LOG, DATASET
+"""A folder with any of these holds a run."""
+
+# A sweep's own files, beside its trials' folders.
 MANIFEST = "sweep.json"
 RESULTS = "results.csv"
-_EVENTS, _LOG = "events.out.tfevents.0.torchsne", "episodes"
-_OWN = CONFIG, CHECKPOINT, POLICY, SUMMARY, _EVENTS, _LOG, DATASET
+
+_MAX_JSON_BYTES = 2**28
+_LOG_PART = "part of a checkpoint"
 
 COMMAND: contextvars.ContextVar[str | None] = contextvars.ContextVar("command", default=None)
 """The command line that is being run, if any, for a summary."""
@@ -59,7 +72,7 @@ def write_json(path: Path, content: Mapping[str, Any]) -> None:
 
 def read_json(path: Path) -> State:
     try:
-        stored = json.loads(_storage.existing(path, 2**28).read_bytes())
+        stored = json.loads(_storage.existing(path, _MAX_JSON_BYTES).read_bytes())
     except (json.JSONDecodeError, UnicodeError, RecursionError):
         stored = None
     _storage.check_version(path, stored)
@@ -96,42 +109,66 @@ def check_same(path: Path, stored: Any, wanted: Mapping[str, Any]) -> None:
         )
 
 
+def _versions() -> dict[str, str]:
+    versions = {name: importlib.metadata.version(name) for name in ("torch", "numpy", "numba")}
+    return {**versions, "torchsne": torchsne.__version__, "python": platform.python_version()}
+
+
 class RunFolder:
+    """A run's folder, open for writing.
+
+    Attributes:
+        events: Its curves.
+        fresh: It held no run before.
+        restored: The trainer's state, if there is a checkpoint to go on from.
+    """
+
     def __init__(self, path: Path, settings: Mapping[str, Any], resume: bool, episodes: int | None) -> None:
-        self.path, self._settings = path, plain(settings)
+        self.path = path
         self.restored: State | None = None
-        """The trainer's state, if there is a checkpoint to go on from."""
-        self._logged: list[int] = []  # Where each stored part of the trainer's episodes ends.
-        keep = 0
-        if path.exists() and not path.is_dir():
-            raise InputError(f"{path} is a file. Give a folder for the run.")
-        found = [name for name in _OWN if (path / name).exists()]
-        self.fresh = not found
-        if not self.fresh and not resume:
-            raise InputError(
-                f"{path} already holds a run ({found[0]}). Continue it with --resume (resume=True), or "
-                "choose another folder."
-            )
+        self._settings = plain(settings)
+        self._part_ends: list[int] = []  # Of each stored part of the trainer's episodes.
+        self._coverage: State = {}  # An offline run's checkpoint state, which its pictures show.
+        self.fresh = self._check_free(resume)
+
+        kept_bytes = 0
         if (path / CHECKPOINT).exists():
-            keep = self._restore(episodes)
+            kept_bytes = self._restore(episodes)
         elif not self.fresh:
             check_same(path, read_json(path / CONFIG).get("settings"), settings)
         elif resume:
             warnings.warn(f"{path} holds no run to resume, so it starts from the beginning.", stacklevel=5)
         if not (path / CONFIG).exists():
-            versions = {name: importlib.metadata.version(name) for name in ("torch", "numpy", "numba")}
-            versions.update(torchsne=torchsne.__version__, python=platform.python_version())
-            write_json(path / CONFIG, {"settings": settings, "versions": versions})
+            write_json(path / CONFIG, {"settings": settings, "versions": _versions()})
         for draft in path.glob(".*.draft"):
             draft.unlink()
-        self.events = Events(path / _EVENTS, keep)
-        if keep == 0:
-            shown = {
-                name: value for name, value in self._settings.items() if name not in ("game_name", "data")
-            }
-            # TensorBoard merges trials of one name, and two sweeps may both have a folder `seed=0`.
-            trial = f"{path.resolve().name} {zlib.crc32(json.dumps(self._settings).encode()):08x}"
-            self.events.hyperparameters({**shown, "game": settings["game_name"] or settings["game"]}, trial)
+
+        self.events = Events(path / _EVENTS, kept_bytes)
+        if kept_bytes == 0:
+            self._log_hyperparameters()
+
+    def _check_free(self, resume: bool) -> bool:
+        """Whether the folder holds no run. It may hold one only if that is to be resumed."""
+        if self.path.exists() and not self.path.is_dir():
+            raise InputError(f"{self.path} is a file. Give a folder for the run.")
+        found = [name for name in _OWN if (self.path / name).exists()]
+        if found and not resume:
+            raise InputError(
+                f"{self.path} already holds a run ({found[0]}). Continue it with --resume (resume=True), or "
+                "choose another folder."
+            )
+        return not found
+
+    def _log_hyperparameters(self) -> None:
+        settings = self._settings
+        shown = {name: value for name, value in settings.items() if name not in ("game_name", "data")}
+        shown["game"] = settings["game_name"] or settings["game"]
+        # TensorBoard merges trials of one name, and two sweeps may both have a folder `seed=0`.
+        checksum = zlib.crc32(json.dumps(settings).encode())
+        self.events.hyperparameters(shown, trial=f"{self.path.resolve().name} {checksum:08x}")
+
+    def _log_part(self, end: int) -> Path:
+        return self.path / _LOG / f"{end}.pt"
 
     def _restore(self, episodes: int | None) -> int:
         """Load the checkpoint. Returns how many bytes of the event file belong to it."""
@@ -144,13 +181,12 @@ class RunFolder:
                 f"episodes is {episodes}, but {self.path} has played {stored['episode']}. Ask for as many "
                 "or more."
             )
-        self.restored, self._logged = stored["state"], stored["logged"]
-        if self._logged:
-            parts = [
-                _storage.load(self.path / _LOG / f"{end}.pt", "part of a checkpoint")["log"]
-                for end in self._logged
-            ]
-            stored["state"]["log"] = [torch.cat(columns) for columns in zip(*parts)]
+        state = stored["state"]
+        self._part_ends = stored["logged"]
+        if self._part_ends:
+            parts = [_storage.load(self._log_part(end), _LOG_PART)["log"] for end in self._part_ends]
+            state["log"] = [torch.cat(columns) for columns in zip(*parts)]
+        self.restored = state
         events = self.path / _EVENTS
         if events.exists() and events.stat().st_size >= stored["events"]:
             return stored["events"]
@@ -159,30 +195,44 @@ class RunFolder:
 
     def checkpoint(self, state: State, episode: int = 0) -> None:
         """Store a trainer's state. Its `log`, a list of growing tensors, is written a part at a time."""
-        state, logged = dict(state), self._logged
-        log, done = state.pop("log", None), logged[-1] if logged else 0
-        if log and len(log[0]) > done:
-            logged = [*logged, len(log[0])]
-            _storage.save(
-                self.path / _LOG / f"{logged[-1]}.pt",
-                "part of a checkpoint",
-                {"log": [x[done:] for x in log]},
-            )
+        state = dict(state)
+        log = state.pop("log", None)
+        part_ends = self._part_ends
+        written = part_ends[-1] if part_ends else 0
+        if log and len(log[0]) > written:
+            part_ends = [*part_ends, len(log[0])]
+            new_part = {"log": [column[written:] for column in log]}
+            _storage.save(self._log_part(part_ends[-1]), _LOG_PART, new_part)
         content = {
             "settings": self._settings,
             "episode": episode,
             "state": state,
-            "logged": logged,
+            "logged": part_ends,
             "events": self.events.sync(),
         }
         _storage.save(self.path / CHECKPOINT, "checkpoint", content)
-        self._logged = logged
+        self._part_ends = part_ends
+        if self._settings["mode"] == "offline":
+            self._coverage = state
 
-    def finish(self, summary: Mapping[str, Any], policy: Policy | None) -> None:
-        if isinstance(policy, TablePolicy):
-            self.events.image("policy/commitment", as_png(commitment_figure(policy)))
+    def finish(
+        self, summary: Mapping[str, Any], policy: Policy | None, regions: Choices | None = None
+    ) -> None:
+        """Store the result and draw it. The summary comes last, as it marks the run as finished.
+
+        Args:
+            regions: The policy as a table, if its states are continuous.
+        """
+        choices = regions
         if policy is not None:
             policy.save(self.path / POLICY)
+        if isinstance(policy, TablePolicy):
+            choices = from_table(TablePolicy._content(policy), self._coverage)
+        if regions is not None:
+            _storage.save(self.path / REGIONS, "table of regions", vars(regions))
+        if choices is not None:
+            for tag, maps in pictures(choices, summary).items():
+                self.events.image(tag, as_png(maps))
         self.events.sync()
         write_json(self.path / SUMMARY, summary)
 

@@ -31,14 +31,20 @@ def _features(features: nn.Module | None) -> str:
     features = uncompiled(features)
     learned = any(parameter.requires_grad for parameter in features.parameters())
     tensors = features.state_dict().values()
-    contents = digest(list(tensor.shape) for tensor in tensors) if learned else digest(tensors)
     arguments = getattr(features, "_arguments", None)
-    return f"{type(features).__name__} {arguments if arguments and not tensors else contents}"
+    if arguments and not tensors:
+        contents = arguments
+    elif learned:  # Training changes the weights, so only their shapes can be compared.
+        contents = digest(list(tensor.shape) for tensor in tensors)
+    else:
+        contents = digest(tensors)
+    return f"{type(features).__name__} {contents}"
 
 
 def identity(
     mode: str, game: Game, features: nn.Module | None, settings: Settings, **more: Any
 ) -> dict[str, Any]:
+    """A run's settings as plain values. Two runs with equal ones are the same run."""
     chosen = recorded(settings) if isinstance(settings, Following) else dataclasses.asdict(settings)
     chosen.pop("level", None)  # It changes nothing that is learned, and the summary has it.
     return {

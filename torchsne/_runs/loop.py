@@ -13,22 +13,35 @@ from torchsne._runs.events import Events
 from torchsne._runs.folder import RunFolder
 from torchsne._storage import State
 
-CHECKPOINT_EPISODES, _CHECKPOINT_SECONDS = 1_000, 30.0
+CHECKPOINT_EPISODES = 1_000
+_CHECKPOINT_SECONDS = 30.0
 _SPEED_EPISODES = 50
 
 
 class Progress(NamedTuple):
-    """What a callback or an iterator sees after an episode. What is not known is None."""
+    """What a callback, or a loop over an `OnlineLearner`, sees after an episode. What is not known is None.
+
+    Attributes:
+        episode: How many have been played, this one included.
+        regret: How much less than the optimum this episode's policy earns, in expectation. Known only if
+            the game's transitions are.
+        total_regret: The sum of that over all the episodes so far.
+        leader_return: The leader's mean rewards along this episode, discounted as the game says.
+        value: What the leader expected from this episode's first state, bonus included.
+
+    Example:
+        >>> import torchsne
+        >>> def go_on(progress):
+        ...     return progress.episode < 3
+        >>> torchsne.train_online(torchsne.games.chain(), 100, callback=go_on).summary["episodes"]
+        3
+    """
 
     episode: int
-    """How many have been played."""
     regret: float | None = None
-    """How much less than the optimum this episode's policy earns, in expectation."""
     total_regret: float | None = None
     leader_return: float | None = None
-    """The leader's mean rewards along this episode."""
     value: float | None = None
-    """V-hat at this episode's first state, bonus included."""
 
 
 Callback = Callable[[Progress], bool | None]
@@ -67,35 +80,64 @@ def _deferred_interrupt(wanted: bool) -> Iterator[list[int]]:
         raise KeyboardInterrupt
 
 
+def _crossed(before: int, after: int, period: int) -> bool:
+    """Whether a multiple of the period was reached. One advance may play many episodes."""
+    return after // period > before // period
+
+
+class _Keeper:
+    """Logs the speed and writes the checkpoints, each when it is due."""
+
+    def __init__(self, trainer: Trainer, folder: RunFolder) -> None:
+        self._trainer = trainer
+        self._folder = folder
+        self._timed_episode = self._saved_episode = trainer.episode
+        self._timed_at = self._saved_at = time.perf_counter()
+
+    def after(self, episode: int, last: bool) -> None:
+        now = time.perf_counter()
+        if self._timed_episode == 0 or _crossed(self._timed_episode, episode, _SPEED_EPISODES):
+            speed = (episode - self._timed_episode) / (now - self._timed_at)
+            self._folder.events.scalars(episode, {"time/episodes_per_second": speed})
+            self._timed_episode = episode
+            self._timed_at = now
+        overdue = now > self._saved_at + _CHECKPOINT_SECONDS
+        if last or overdue or _crossed(self._saved_episode, episode, CHECKPOINT_EPISODES):
+            self._folder.checkpoint(self._trainer.state_dict(), episode)
+            self._saved_episode = episode
+            self._saved_at = time.perf_counter()
+
+
+def _progress_bar(
+    played: int, episodes: int, wanted: bool
+) -> "contextlib.AbstractContextManager[tqdm | None]":
+    if not wanted:
+        return contextlib.nullcontext()
+    return tqdm(total=episodes, initial=played, unit=" episodes", leave=False, disable=None)
+
+
 def drive(
     trainer: Trainer, episodes: int, folder: RunFolder | None, callback: Callback | None, progress: bool
 ) -> None:
     """Go on, from the folder's checkpoint if it has one, until `episodes` have been played in all."""
-    if folder is not None and folder.restored is not None:
-        trainer.load_state_dict(folder.restored)
-    events = None if folder is None else folder.events
-    saved = timed = trainer.episode
-    saved_at = timed_at = time.perf_counter()
-    bar = (
-        tqdm(total=episodes, initial=saved, unit=" episodes", leave=False, disable=None) if progress else None
-    )
-    with _deferred_interrupt(folder is not None) as pressed, contextlib.nullcontext() if bar is None else bar:
+    events = keeper = None
+    if folder is not None:
+        if folder.restored is not None:
+            trainer.load_state_dict(folder.restored)
+        events = folder.events
+        keeper = _Keeper(trainer, folder)
+    with (
+        _deferred_interrupt(folder is not None) as pressed,
+        _progress_bar(trainer.episode, episodes, progress) as bar,
+    ):
         going = trainer.episode < episodes
         while going:
-            before, report = trainer.episode, trainer._advance(events)
-            verdict = None if callback is None else callback(report)
-            going = report.episode < episodes and not pressed and (verdict is None or bool(verdict))
+            before = trainer.episode
+            reached = trainer._advance(events)
+            answer = None if callback is None else callback(reached)
+            stopped = answer is not None and not answer
+            going = reached.episode < episodes and not pressed and not stopped
             if bar is not None:
-                bar.update(report.episode - before)
-            if folder is None:
-                continue
-            now = time.perf_counter()
-            if before == 0 or report.episode // _SPEED_EPISODES > before // _SPEED_EPISODES:
-                folder.events.scalars(
-                    report.episode, {"time/episodes_per_second": (report.episode - timed) / (now - timed_at)}
-                )
-                timed, timed_at = report.episode, now
-            due = report.episode // CHECKPOINT_EPISODES > saved // CHECKPOINT_EPISODES
-            if due or not going or now > saved_at + _CHECKPOINT_SECONDS:
-                folder.checkpoint(trainer.state_dict(), report.episode)
-                saved, saved_at = report.episode, time.perf_counter()
+                bar.update(reached.episode - before)
+            if keeper is not None:
+                keeper.after(reached.episode, last=not going)

@@ -1,114 +1,79 @@
-"""The figures of `torchsne plot` and TensorBoard. They use no pyplot, so they change nothing global."""
+"""What the heat maps of TensorBoard and `torchsne plot` show."""
 
-import io
-import math
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
-from torchsne._arrays import Array, as_array
-from torchsne._play.policy import TablePolicy
+from torchsne._arrays import Array
+from torchsne._runs.choices import Choices, Span, starts_of_repeats
+from torchsne._runs.heat import BLUES, REDS, HeatMaps, Panel, Scale
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+COMMITMENT = "policy/commitment"
+COVERAGE = "coverage/log"
 
-_MAX_LABELS, _MAX_PANELS = 30, 16
-
-
-def _figure(width: float, height: float) -> "Figure":
-    from matplotlib.figure import Figure
-
-    return Figure((width, height), dpi=100, layout="constrained")
-
-
-def _literal(text: str) -> str:
-    """A user's label, shortened, and safe from being read as mathematics."""
-    return (text if len(text) <= 40 else text[:39] + "…").replace("$", r"\$")
+_MOST_PANELS = 16
+_POOLED = 0.5
+"""With a `pooled_share` of this or more, the steps' visits count as one log."""
+_LEAST_TOP_COUNT = 10
+_LEAST_TOP_CHANCE = 0.01
+"""With these as the least tops of their scales, next to nothing is not drawn as dark as can be."""
 
 
-def _heat_map(axes: Any, table: Float[Array, "H S"], states: Sequence[str], title: str, **style: Any) -> Any:
-    image = axes.imshow(table.T, aspect="auto", interpolation="nearest", **style)
-    axes.set(title=_literal(title), xlabel="step")
-    axes.set_xticks(range(0, len(table), math.ceil(len(table) / 8)))
-    shown = range(0, len(states), math.ceil(len(states) / _MAX_LABELS))
-    axes.set_yticks(shown, [_literal(states[k]) for k in shown])
-    return image
+def _stretches(choices: Choices, starts: Int[Array, "kept"]) -> list[str]:
+    ends = [*starts[1:], len(choices.periods)]
+    spans = [Span(choices.periods[a].first, choices.periods[b - 1].last) for a, b in zip(starts, ends)]
+    return [str(span) for span in spans]
 
 
-def _height(states: int) -> float:
-    return 1.6 + 0.22 * min(states, _MAX_LABELS)
+def commitment_maps(choices: Choices) -> HeatMaps:
+    """States by actions if all steps agree. Else states by steps, in a panel for each action.
+
+    Consecutive steps that agree are one column.
+    """
+    title = "The leader's coverage" if choices.covering else "The leader's commitment"
+    noun = "target" if choices.covering else "action"
+    scale = Scale("chance of cover" if choices.covering else "probability", BLUES)
+    if choices.regions:
+        title += ", averaged in regions of the states"
+        scale = scale._replace(title=f"{scale.title} (grey: not met)")
+    starts = starts_of_repeats(choices.commitments)
+    if len(starts) == 1:
+        panel = Panel("at every step", choices.commitments[0], scale)
+        return HeatMaps(title, [panel], choices.states, choices.actions, noun)
+
+    played = np.nansum(choices.commitments, (0, 1))
+    shown = np.sort(np.argsort(-played, kind="stable")[:_MOST_PANELS])
+    if len(shown) < len(played):
+        title += f" (the {len(shown)} most chosen of {len(played):,} {noun}s)"
+    panels = [Panel(choices.actions[k], choices.commitments[starts, :, k].T, scale) for k in shown]
+    return HeatMaps(title, panels, choices.states, _stretches(choices, starts), "step")
 
 
-def commitment_figure(policy: TablePolicy) -> "Figure":
-    """One panel for each of the leader's actions, or for those that it plays most."""
-    names, chances = policy.names, as_array(policy.strategies)[..., : policy.num_actions[0]]
-    shown = np.sort(np.argsort(-chances.sum((0, 1)), kind="stable")[:_MAX_PANELS])
-    columns, rows = min(len(shown), 4), math.ceil(len(shown) / 4)
-    figure = _figure(2.6 + 2.4 * columns, rows * _height(len(names.states)))
-    panels = figure.subplots(rows, columns, sharey=True, squeeze=False).ravel()
-    for axes, action in zip(panels, shown):
-        image = _heat_map(
-            axes, chances[..., action], names.states, names.actions[0][action], vmin=0, vmax=1, cmap="Blues"
-        )
-    for axes in panels[len(shown) :]:
-        axes.set_visible(False)
-    panels[0].set_ylabel("state")
-    figure.colorbar(image, ax=panels.tolist(), label="probability")
-    note = f" (the {len(shown)} most played of {chances.shape[2]} actions)" * (len(shown) < chances.shape[2])
-    figure.suptitle(f"The leader's commitment{note}")
-    return figure
+def coverage_maps(choices: Choices, pooled: bool) -> HeatMaps | None:
+    """The log's visits, and where the policy leaves it. Steps that pool their data are one column."""
+    if choices.visits is None:
+        return None
+    visits = choices.visits
+    thin = choices.thin
+    columns = [str(period) for period in choices.periods]
+    across = "step"
+    if pooled or choices.unending:
+        visits = visits.sum(0, keepdims=True)
+        thin = None if thin is None else thin.mean(0, keepdims=True)
+        columns = ["all steps"]
+        across = "which share their data"
+    counting = Scale("logged steps (grey: none)", BLUES, max(visits.max(), _LEAST_TOP_COUNT), counts=True)
+    panels = [Panel("Visits in the log", np.where(visits > 0, visits, np.nan).T, counting)]
+    if thin is not None:
+        chances = Scale("chance of a thinly logged case", REDS, max(thin.max(), _LEAST_TOP_CHANCE))
+        panels.append(Panel("Where the policy leaves the log", thin.T, chances, peaks=True))
+    return HeatMaps("The log's coverage", panels, choices.states, columns, across)
 
 
-def coverage_figure(visits: Int[Array, "H S"], thin: Float[Array, "H S"], states: Sequence[str]) -> "Figure":
-    from matplotlib.colors import LogNorm
-
-    figure = _figure(11, _height(len(states)))
-    left, right = figure.subplots(1, 2, sharey=True)
-    scale = LogNorm(1, max(10, visits.max()))
-    image = _heat_map(
-        left, np.where(visits > 0, visits, np.nan), states, "Visits in the log (white: none)", norm=scale
-    )
-    figure.colorbar(image, ax=left, label="logged steps")
-    image = _heat_map(
-        right,
-        thin,
-        states,
-        "Where the policy leaves the log",
-        vmin=0,
-        vmax=max(thin.max(), 0.01),
-        cmap="Reds",
-    )
-    figure.colorbar(image, ax=right, label="chance of a thinly logged case")
-    left.set_ylabel("state")
-    return figure
-
-
-def regret_figure(curves: Mapping[str, Float[Array, "seeds K"]]) -> "Figure":
-    """The mean cumulative regret of each group of runs, with a 95% t interval over its seeds."""
-    from scipy.stats import t
-
-    figure = _figure(7, 4.2)
-    axes, lines = figure.subplots(), []
-    for regret in curves.values():
-        seeds, episodes = regret.shape
-        x = np.unique(np.linspace(1, episodes, 500).astype(int))
-        totals = regret.cumsum(1)[:, x - 1]
-        lines += axes.plot(x, totals.mean(0))
-        if seeds > 1:
-            half = t.ppf(0.975, seeds - 1) * totals.std(0, ddof=1) / math.sqrt(seeds)
-            axes.fill_between(
-                x, totals.mean(0) - half, totals.mean(0) + half, color=lines[-1].get_color(), alpha=0.2, lw=0
-            )
-    labels = [f"{_literal(name)} ({len(runs)} seed{'s' * (len(runs) > 1)})" for name, runs in curves.items()]
-    axes.legend(lines, labels, frameon=False)
-    axes.set(xlabel="episode", ylabel="cumulative regret", title="Regret: mean, and 95% interval over seeds")
-    axes.spines[["top", "right"]].set_visible(False)
-    return figure
-
-
-def as_png(figure: "Figure") -> bytes:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png")
-    return buffer.getvalue()
+def pictures(choices: Choices, summary: Mapping[str, Any]) -> dict[str, HeatMaps]:
+    """A run's heat maps, by their tags."""
+    coverage = coverage_maps(choices, (summary.get("pooled_share") or 0) >= _POOLED)
+    maps = {COMMITMENT: commitment_maps(choices)}
+    return maps if coverage is None else {**maps, COVERAGE: coverage}

@@ -7,8 +7,8 @@ from jaxtyping import Float
 
 from torchsne import _storage
 from torchsne._arrays import Array
-from torchsne._runs.choices import Choices, from_table
-from torchsne._runs.folder import CHECKPOINT, CONFIG, POLICY, SUMMARY, read_json
+from torchsne._runs.choices import Choices, from_stored, from_table
+from torchsne._runs.folder import CHECKPOINT, CONFIG, POLICY, REGIONS, SUMMARY, read_json
 from torchsne._storage import State
 
 
@@ -47,6 +47,8 @@ class Record:
 
     @functools.cached_property
     def choices(self) -> Choices | None:
+        if (self.path / REGIONS).exists():
+            return from_stored(self._stored(REGIONS, "table of regions"))
         policy = self._stored(POLICY, "policy")
         if policy.get("form") != "table":
             return None

@@ -1,6 +1,6 @@
 """Summaries over the seeds of a sweep."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float
@@ -42,7 +42,7 @@ def metric_of(results: "pd.DataFrame") -> str | None:
     return next((name for name in _METRICS if name in results), None)
 
 
-def by_point(results: "pd.DataFrame", swept: list[str]) -> list[dict]:
+def by_point(results: "pd.DataFrame", swept: list[str]) -> list[dict[str, Any]]:
     """For each point of the grid that has a finished trial: its settings, `seeds` and `summarise`."""
     metric = metric_of(results)
     if metric is None:

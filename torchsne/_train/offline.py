@@ -35,11 +35,11 @@ from torchsne._play.rollouts import seeded
 from torchsne._report import write_report
 from torchsne._runs.folder import COMMAND, RunFolder, opened, settings_for
 from torchsne._runs.identity import identity
-from torchsne._runs.pictures import as_png, coverage_figure
+from torchsne._runs.regions import in_regions
 from torchsne._storage import Location
 from torchsne.followers import FollowerModel
 from torchsne.followers._choosing import to_be_fitted
-from torchsne.games._base import Game, horizon_for, layout_for, names_for
+from torchsne.games._base import Game, horizon_for, layout_for
 
 _SHOWN_CASES = 10
 
@@ -212,8 +212,6 @@ def _log_curves(folder: RunFolder, game: Game, parts: Parts, learned: Learned) -
         folder.events.scalars(step, {tag: float(curve[step]) for tag, curve in curves.items()})
     if coverage.counts is not None and learned.thin is not None and learned.counted is not None:
         visits = coverage.counts.flatten(2).sum(2).numpy()
-        figure = coverage_figure(visits, learned.thin, names_for(game).states)
-        folder.events.image("coverage/log", as_png(figure))
         evidence = listed_evidence(game, *learned.counted)
         played = logged_play(evidence, logged_coverage(evidence, parts))
         folder.checkpoint(
@@ -297,7 +295,7 @@ def train_offline(
         summary = Summary(_summary(game, learned), comparison)
         if folder is not None:
             _log_curves(folder, game, parts, learned)
-            folder.finish(summary, learned.policy)
+            folder.finish(summary, learned.policy, in_regions(game, learned.policy, parts, logged=True))
             write_report(folder.path)
     return OfflineRun(
         policy=learned.policy,

@@ -16,15 +16,18 @@ from torchsne._learn.agent import Agent, Played
 from torchsne._learn.finite_agent import FiniteAgent
 from torchsne._learn.sampled_agent import SampledAgent
 from torchsne._learn.setup import checked_features
+from torchsne._logs.rows import InMemory
 from torchsne._migrations import VERSION, upgraded
 from torchsne._play.evaluating import foresight_figures, scorer
 from torchsne._play.planning import optimal_value
 from torchsne._play.policy import Policy
 from torchsne._play.rollouts import seeded
+from torchsne._runs.choices import Choices
 from torchsne._runs.events import Events
 from torchsne._runs.folder import opened, settings_for
 from torchsne._runs.identity import identity
 from torchsne._runs.loop import Callback, Progress, drive
+from torchsne._runs.regions import in_regions
 from torchsne._storage import Location, State, storable
 from torchsne.followers import FollowerModel
 from torchsne.games._base import Game
@@ -164,6 +167,12 @@ class OnlineLearner:
         """The policy that the data so far supports. Asking for it doesn't change the run."""
         return self._agent.policy(self.episode)
 
+    def _regions(self, policy: Policy) -> Choices | None:
+        """The policy as a table, if the states are continuous."""
+        agent = self._agent
+        played = InMemory(lambda: [agent._rows(self.episode)])
+        return in_regions(agent._game, policy, played, logged=False)
+
     def state_dict(self) -> State:
         """Everything that the run needs to go on, as tensors and plain values."""
         agent = self._agent.state()
@@ -256,13 +265,15 @@ def train_online(
     # The theorem's β and ε depend on the run's length, so then the length cannot change.
     by_theorem = settings.bonus == "paper" and None in (settings.beta, settings.epsilon)
     fixed = {"episodes": episodes} if by_theorem else {}
-    with opened(
-        run_dir, lambda: identity("online", game, features, settings, **fixed), resume, episodes
-    ) as folder:
+
+    def config() -> dict[str, Any]:
+        return identity("online", game, features, settings, **fixed)
+
+    with opened(run_dir, config, resume, episodes) as folder:
         drive(learner, episodes, folder, callback, progress)
         run = learner.fit(0)
         if folder is None:
             return run
         folder.events.scalars(learner.episode, {"eval/policy_value": run.summary.get("policy_value")})
-        folder.finish(run.summary, run.policy)
+        folder.finish(run.summary, run.policy, learner._regions(run.policy))
     return dataclasses.replace(run, run_dir=folder.path)
