@@ -107,7 +107,7 @@ def _play(chances: Float[Array, "A"], named: Int[Array, "k"], choices: Choices) 
     for action in named:
         chance = float(chances[action])
         if chance >= SAME or choices.covering:
-            name = clipped(choices.actions[action])
+            name = clipped(choices.action(action))
             shares.append(Share(action, name, percent(chance), round(start, 1), round(100 * chance, 1)))
             start += 100 * chance
     return Play(shares, int((chances >= SAME).sum() - (chances[named] >= SAME).sum()))

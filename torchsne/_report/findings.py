@@ -110,7 +110,8 @@ def _offline(record: Record) -> Findings:
         )
         return Findings(kind, "The verdict is missing", text, charts=charts)
     headline, tone = _VERDICTS[verdict["kind"]]
-    return Findings(kind, headline, verdict["text"], tone, charts)
+    text = verdict["text"].removeprefix(f"{headline}. ")
+    return Findings(kind, headline, text, tone, charts)
 
 
 def _learning_curve(record: Record) -> Curve | None:

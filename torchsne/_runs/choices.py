@@ -45,6 +45,13 @@ class Choices:
     logged_play: Float[Array, "periods S A"] | None = None
     occupancy: Float[Array, "periods S"] | None = None
 
+    def action(self, index: int) -> str:
+        """Its label. A bare number says what it numbers."""
+        label = self.actions[index]
+        if not label.isdigit():
+            return label
+        return f"target {label}" if self.covering else f"action {label}"
+
     def named(self, periods: Iterable[int]) -> str:
         """These periods, in order, as `0–3, 7` or `every step`."""
         joined: list[Span] = []

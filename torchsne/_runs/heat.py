@@ -25,6 +25,7 @@ _TEXT = 13
 _HEADING = 17
 _LINE = 22
 _GAP = 20
+_TICK = 4
 _PANEL = 300
 _WIDE_PANEL = 720
 _KEY = 200
@@ -148,6 +149,7 @@ class _Sheet:
     def label_rows(self, top: int) -> None:
         for row in self.labelled:
             y = top + (row + 0.5) * self.panel_height / len(self.maps.rows)
+            self.pen.line((self.left - _TICK, y, self.left, y), _INK)
             self.write(self.left - _GAP / 2, y, one_line(self.maps.rows[row]), "rm")
 
     def label_columns(self, left: int, bottom: int) -> None:
@@ -159,7 +161,7 @@ class _Sheet:
         stride = math.ceil(room / pitch)
         for column in range(0, len(columns), stride):
             x = left + (column + 0.5) * pitch
-            self.pen.line((x, bottom, x, bottom + 3), _INK)
+            self.pen.line((x, bottom, x, bottom + _TICK), _INK)
             self.write(x, bottom + 0.6 * _LINE, _fitted(columns[column], stride * pitch - _TEXT / 2), "mm")
         self.write(left + self.panel_width / 2, bottom + 1.5 * _LINE, self.maps.across, "mm")
 

@@ -47,7 +47,7 @@ def commitment_maps(choices: Choices) -> HeatMaps:
     shown = np.sort(np.argsort(-played, kind="stable")[:_MOST_PANELS])
     if len(shown) < len(played):
         title += f" (the {len(shown)} most chosen of {len(played):,} {noun}s)"
-    panels = [Panel(choices.actions[k], choices.commitments[starts, :, k].T, scale) for k in shown]
+    panels = [Panel(choices.action(k), choices.commitments[starts, :, k].T, scale) for k in shown]
     return HeatMaps(title, panels, choices.states, _stretches(choices, starts), "step")
 
 
