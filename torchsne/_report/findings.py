@@ -87,11 +87,14 @@ def _offline(record: Record) -> Findings:
     ]
     values = [
         Quantity("The logged play", summary.get("logged_value") or {}, "what is done now"),
-        _point(summary, "estimated_value", "The policy", "plain estimate, followers as assumed"),
+        _point(summary, "estimated_value", "The policy", "followers as assumed; tends to flatter"),
         _point(summary, "pessimistic_value", "The policy, cautiously", "marked down where the log is thin"),
         _point(summary, "lower_bound", "The policy, at the least", "proven, followers as assumed"),
         *_exact_values(summary),
     ]
+    earnings = f"The leader's rewards {unit}. Higher is better."
+    if summary.get("gain"):
+        earnings += " The gain is estimated separately, so it need not be the difference of two of these."
     charts = (
         Chart(
             "The gain over the logged play",
@@ -99,7 +102,7 @@ def _offline(record: Record) -> Findings:
             "where the whole bar lies to the right of zero.",
             whiskers(gains, gains=True),
         ),
-        Chart("What each earns", f"The leader's rewards {unit}. Higher is better.", whiskers(values)),
+        Chart("What each earns", earnings, whiskers(values)),
     )
     kind = f"Learned from a log of {counted(summary['episodes'], 'episode')}"
     verdict = summary.get("verdict")

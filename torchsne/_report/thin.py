@@ -14,7 +14,7 @@ _NEGLIGIBLE = 1e-6
 
 
 class ThinCase(NamedTuple):
-    steps: str
+    step: int
     state: str
     actions: str
     chance: str
@@ -42,7 +42,7 @@ class Thin(NamedTuple):
 
 def _case(case: Mapping[str, Any]) -> ThinCase:
     return ThinCase(
-        steps=clipped(case.get("steps", case.get("step"))),
+        step=case["step"],
         state=clipped(case["state"]),
         actions=" / ".join(map(clipped, case["actions"])),
         chance=percent(case["probability"]),
