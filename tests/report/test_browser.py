@@ -32,6 +32,7 @@ onload = () => document.querySelector("pre").textContent = JSON.stringify(
       text: page.body.innerText,
       overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth,
       requests: view.performance.getEntriesByType("resource").length,
+      cell: box(".play").width,
       zero: box(".zero").x,
       range: [box(".range").left, box(".range").right],
       dot: box("circle").x + box("circle").width / 2,
@@ -64,6 +65,7 @@ def test_it_fits_a_desktop_and_a_phone_and_draws_the_gain_to_scale(run):
         assert seen["title"] == "Better than the logged play"
         assert all(label in seen["text"] for label in MARKUP)
         assert (seen["overflow"], seen["requests"]) == (0, 0)
+        assert seen["cell"] > 120
         unit = (seen["dot"] - seen["zero"]) / run.gain.estimate
         ends = [seen["zero"] + unit * end for end in (run.gain.low, run.gain.high)]
         assert unit > 50

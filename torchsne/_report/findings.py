@@ -34,7 +34,7 @@ _FIGURES = {
 }
 
 _SMOOTHING = 20
-"""Returns are averaged over this fraction of the run: one part in twenty."""
+"""Returns are averaged over one part in this many of the run."""
 
 
 class Chart(NamedTuple):
@@ -77,7 +77,9 @@ def _exact_values(summary: Mapping[str, Any]) -> list[Quantity]:
 def _offline(record: Record) -> Findings:
     summary = record.summary
     unending = "horizon" in summary and summary["horizon"] is None
-    unit = "in all, with later steps discounted" if unending else "in one episode"
+    unit = "over all time" if unending else "in one episode"
+    if summary.get("discount", 1) != 1:
+        unit += " (later steps count for less)"
     ranges = ""
     if is_number(summary.get("level")):
         ranges = f"A dot is the best estimate, and a bar its {100 * summary['level']:g}% interval. "
@@ -129,7 +131,8 @@ def _learning_curve(record: Record) -> Curve | None:
     totals = np.concatenate([[0.0], returns.cumsum()])
     ends = np.arange(1, len(totals))
     starts = np.maximum(ends - window, 0)
-    note = f"The leader's mean return over the last {counted(window, 'episode')}. Higher is better."
+    span = "in each episode" if window == 1 else f"on average over the last {window:,} episodes"
+    note = f"What the leader earned {span}. Higher is better."
     return curve("Return while learning", note, (totals[ends] - totals[starts]) / (ends - starts))
 
 
@@ -157,7 +160,8 @@ def _played(record: Record) -> Findings:
         "What each earns", "The leader's rewards in one episode. Higher is better.", whiskers(values)
     )
     kind = f"Learned by playing {counted(summary['episodes'], 'episode')}"
-    return Findings(kind, headline, text, charts=(chart,), curve=_learning_curve(record))
+    compares = chart.whiskers is not None and len(chart.whiskers.rows) > 1
+    return Findings(kind, headline, text, charts=(chart,) if compares else (), curve=_learning_curve(record))
 
 
 def _explored(record: Record) -> Findings:
