@@ -1,3 +1,4 @@
+import re
 import shutil
 from pathlib import Path
 
@@ -9,6 +10,7 @@ from tests.report.pages import MARKUP, Page, shop, stored_run
 from torchsne._report import write_report
 from torchsne._report.charts import Quantity, whiskers
 from torchsne._report.wording import number, percent
+from torchsne._runs.folder import write_json
 
 RELEASED = Path(__file__).parents[1] / "runs" / "format_1"
 
@@ -44,6 +46,16 @@ def test_steps_that_differ_get_their_own_lines(tmp_path):
     commitments = np.eye(2)[[0, 0, 1, 0, 1, 1]][:, None]
     page = Page(write_report(stored_run(tmp_path, commitments, ["only"], ["wait", "cut"])))
     assert "0–1, 3 ■ wait 100% 2, 4–5 ■ cut 100%" in page.parts["changes"]
+
+
+@pytest.mark.parametrize(("pooled_share", "visits"), [(0.0, ["3", "1"]), (1.0, ["4"])])
+def test_pooled_steps_show_the_logged_play_once(tmp_path, pooled_share, visits):
+    plays = np.eye(2)[:, None]
+    stored_run(tmp_path, plays, ["only"], ["wait", "cut"], visits=np.array([[3], [1]]), logged_play=plays)
+    write_json(tmp_path / "summary.json", {"episodes": 3, "pooled_share": pooled_share})
+    changes = Page(write_report(tmp_path)).parts["changes"]
+    assert re.findall(r"(\d) visit", changes) == visits
+    assert ("wait 75%" in changes) == bool(pooled_share)
 
 
 def test_labels_stay_text_and_nothing_is_fetched(tmp_path):

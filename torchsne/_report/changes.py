@@ -11,6 +11,7 @@ from torchsne._runs.choices import SAME, Choices
 
 COLOURS = 8
 """As many as can be told apart. With more actions, the table has no bars."""
+_SAME_LINE = 0.005  # Chances are printed in whole percents.
 _MOST_LINES = 4  # For one state.
 _MOST_NAMED = 8  # Actions or targets in one line.
 _LONGEST_STEPS = 60  # Characters.
@@ -54,6 +55,9 @@ class Changes(NamedTuple):
     """Words for how the states are sorted."""
     time_shown: str | None
     bars: bool
+    pooled: bool
+    logged_once: bool
+    """All the lines of a state have the same logged play."""
 
 
 def _weights(choices: Choices) -> Float[Array, "periods S"]:
@@ -83,7 +87,7 @@ def _ranked(choices: Choices, weights: Float[Array, "periods S"]) -> tuple[Int[A
 def _groups(commitments: Float[Array, "periods A"], weights: Float[Array, "periods"]) -> list[Array]:
     """The periods that share each of the weightiest commitments. The last group takes all the others."""
     left = np.flatnonzero(~np.isnan(commitments[:, 0]))
-    rounded = np.round(commitments[left] / (10 * SAME)).astype(np.int16)
+    rounded = np.round(commitments[left] / _SAME_LINE).astype(np.int16)
     keys = np.ascontiguousarray(rounded).view(f"V{rounded.itemsize * rounded.shape[1]}").ravel()
     _, kinds, sizes = np.unique(keys, return_inverse=True, return_counts=True)
     ranking = np.lexsort((-sizes, -np.bincount(kinds, weights[left])))
@@ -113,32 +117,45 @@ def _play(chances: Float[Array, "A"], named: Int[Array, "k"], choices: Choices) 
     return Play(shares, int((chances >= SAME).sum() - (chances[named] >= SAME).sum()))
 
 
-def _line(choices: Choices, state: int, periods: Int[Array, "n"], weights: Float[Array, "periods"]) -> Line:
+def _steps(choices: Choices, periods: Int[Array, "n"]) -> str:
+    listed = choices.named(periods.tolist())
+    if len(listed) <= _LONGEST_STEPS:
+        return listed
+    first = choices.periods[periods[0]].first
+    last = choices.periods[periods[-1]].last
+    return f"{counted(len(periods), 'step')} between {first} and {last}"
+
+
+def _line(
+    choices: Choices,
+    state: int,
+    periods: Int[Array, "n"],
+    logged_periods: Int[Array, "m"],
+    weights: Float[Array, "periods"],
+) -> Line:
+    """The policy in these periods, beside the log in those."""
     commitments = choices.commitments[periods, state]
     policy = _mean(commitments, weights[periods])
     assert policy is not None
-    visits = None if choices.visits is None else choices.visits[periods, state]
+    visits = None if choices.visits is None else choices.visits[logged_periods, state]
     logged = None
     if choices.logged_play is not None and visits is not None:
-        logged = _mean(choices.logged_play[periods, state], visits)
+        logged = _mean(choices.logged_play[logged_periods, state], visits)
 
     notable = policy if logged is None else np.abs(policy - logged)
     named = np.sort(np.argsort(-notable, kind="stable")[:_MOST_NAMED])
-    steps = choices.named(periods.tolist())
-    if len(steps) > _LONGEST_STEPS:
-        first = choices.periods[periods[0]].first
-        last = choices.periods[periods[-1]].last
-        steps = f"{counted(len(periods), 'step')} between {first} and {last}"
     return Line(
-        steps,
-        averaged=bool(np.ptp(commitments, axis=0).max() > 10 * SAME),
+        _steps(choices, periods),
+        averaged=bool(np.ptp(commitments, axis=0).max() > _SAME_LINE),
         policy=_play(policy, named, choices),
         logged=None if logged is None else _play(logged, named, choices),
         visits=None if visits is None else round(visits.sum()),
     )
 
 
-def changes(choices: Choices, most_states: int) -> Changes:
+def changes(choices: Choices, most_states: int, pooled: bool) -> Changes:
+    """With `pooled` steps, the logged play of a state is that of all its steps."""
+    all_periods = np.arange(len(choices.periods))
     weights = _weights(choices)
     ranking, order = _ranked(choices, weights)
     shown = ranking[:most_states]
@@ -147,7 +164,9 @@ def changes(choices: Choices, most_states: int) -> Changes:
     for state in shown:
         own = weights[:, state]
         groups = _groups(choices.commitments[:, state], own)
-        lines = [_line(choices, state, periods, own) for periods in groups]
+        lines = [
+            _line(choices, state, periods, all_periods if pooled else periods, own) for periods in groups
+        ]
         states.append(StateRows(clipped(choices.states[state]), percent(own.sum()) if timed else None, lines))
     return Changes(
         states,
@@ -155,4 +174,6 @@ def changes(choices: Choices, most_states: int) -> Changes:
         order=order,
         time_shown=percent(weights[:, shown].sum()) if timed else None,
         bars=len(choices.actions) <= COLOURS and not choices.covering,
+        pooled=pooled,
+        logged_once=pooled and len(choices.actions) <= _MOST_NAMED,
     )

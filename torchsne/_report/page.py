@@ -12,6 +12,7 @@ from torchsne._report.findings import figures, findings
 from torchsne._report.sweeps import sweep_findings
 from torchsne._report.thin import thin
 from torchsne._runs.folder import CONFIG, MANIFEST, REPORT, read_json
+from torchsne._runs.pictures import is_pooled
 from torchsne._runs.record import Record
 
 if TYPE_CHECKING:
@@ -61,10 +62,11 @@ def _run_page(record: Record) -> bytes:
         "choices": choices,
         "thin": thin(record.summary, choices),
     }
-    table = None if choices is None else changes(choices, _MOST_STATES)
+    pooled = is_pooled(record.summary)
+    table = None if choices is None else changes(choices, _MOST_STATES, pooled)
     page = _rendered(**parts, changes=table)
     while len(page) > MAX_BYTES and choices is not None and table is not None and len(table.states) > 1:
-        table = changes(choices, len(table.states) // 2)
+        table = changes(choices, len(table.states) // 2, pooled)
         page = _rendered(**parts, changes=table)
     return page
 

@@ -72,8 +72,12 @@ def coverage_maps(choices: Choices, pooled: bool) -> HeatMaps | None:
     return HeatMaps("The log's coverage", panels, choices.states, columns, across)
 
 
+def is_pooled(summary: Mapping[str, Any]) -> bool:
+    return (summary.get("pooled_share") or 0) >= _POOLED
+
+
 def pictures(choices: Choices, summary: Mapping[str, Any]) -> dict[str, HeatMaps]:
     """A run's heat maps, by their tags."""
-    coverage = coverage_maps(choices, (summary.get("pooled_share") or 0) >= _POOLED)
+    coverage = coverage_maps(choices, is_pooled(summary))
     maps = {COMMITMENT: commitment_maps(choices)}
     return maps if coverage is None else {**maps, COVERAGE: coverage}
