@@ -10,7 +10,7 @@ from tests.report.pages import MARKUP, Page, shop, stored_run
 from torchsne._report import write_report
 from torchsne._report.charts import Quantity, whiskers
 from torchsne._report.wording import number, percent
-from torchsne._runs.folder import write_json
+from torchsne._runs.folder import read_json, write_json
 
 RELEASED = Path(__file__).parents[1] / "runs" / "format_1"
 
@@ -114,8 +114,10 @@ def test_an_unending_security_game_shows_coverage(tmp_path):
 
 def test_the_command(cli, tmp_path):
     cli("offline --game chain --episodes 20 --run-dir run")
+    summary = tmp_path / "run" / "summary.json"
+    write_json(summary, {**read_json(summary), "command": "torchsne offline --log '<b>.csv'"})
     assert cli("report run --out page.html") == {"report": "page.html"}
-    assert "torchsne offline" in Page(tmp_path / "page.html").parts["command"]
+    assert "torchsne offline --log '<b>.csv'" in Page(tmp_path / "page.html").parts["command"]
     assert "ends in .html" in cli("report run --out run/policy.pt", fails=True)
     assert "holds no run" in cli("report elsewhere", fails=True)
 
