@@ -80,7 +80,7 @@ class Followers:
     """The settings that take objects in Python, as they take text here."""
 
     follower_model: str | None = None
-    """rational, logit:RATIONALITY, farsighted:DISCOUNT, or offline also fitted. Default: rational."""
+    """rational (the default), logit:RATIONALITY, farsighted:DISCOUNT, suqr:W1:W2:W3, or offline fitted."""
     sees: _config.Sees = "commitment"
     """What the followers answer: the leader's mixed commitment, or the action that was drawn from it."""
 

@@ -21,7 +21,7 @@ from torchsne._learn.policies import LearnedPolicy, heads_state, learned_table
 from torchsne._logs.estimates import EstimatedGame
 from torchsne._logs.rows import Parts, Rows
 from torchsne._logs.tally import Tally
-from torchsne._play.evaluating import scorer
+from torchsne._play.evaluating import foresight_figures, scorer
 from torchsne._play.planning import optimal_value
 from torchsne._play.policy import Policy
 from torchsne._recursion import LEADER, Account, Recursion
@@ -91,6 +91,7 @@ def learn_finite(game: Game, parts: Parts, features: FeatureMap | None, settings
     if is_known(game):
         figures["policy_value"] = scorer(game)(strategies)
         figures["optimal_value"] = optimal_value(game, settings)
+    figures.update(foresight_figures(game, policy, settings))
 
     chances = occupancy(head, recursion.horizon, strategies, initial)
     coverage, thin = finite_coverage(head, outcomes, tally, chances, names_for(game))
@@ -128,6 +129,7 @@ def learn_sampled(game: Game, parts: Parts, features: FeatureMap, settings: Offl
         "pessimistic_value": float(first_values[pessimistic]),
         "estimated_value": float(first_values[_PLAIN]),
         "pooled_share": head.pooled_share,
+        **foresight_figures(game, policy, settings),
     }
     # These are means over the logged states, with the policy's actions.
     unending = recursion.horizon.unending

@@ -113,15 +113,6 @@ def model_for(settings: Following, layout: Layout) -> FollowerModel:
     return model
 
 
-def label_of(model: FollowerModel) -> str:
-    """What tells a model from the others in a sweep: its name, and a tie rule that isn't the usual one."""
-    if not isinstance(model, Rational):
-        return model._name
-    usual = Rule()
-    unusual = [name for name in Rule.names() if getattr(model, name) != getattr(usual, name)]
-    return ",".join([model._name, *(f"{name}={getattr(model, name)}" for name in unusual)])
-
-
 def recorded(settings: Following) -> dict[str, object]:
     """The settings as plain values, equal for all the ways of asking for the same followers."""
     values = {name: getattr(settings, name) for name in settings.names()}
