@@ -75,11 +75,14 @@ class SweepResult:
     run_dir: Path
 
 
-def _manifest(job: Job, options: Mapping[str, Any], first: Trial) -> State:
+def _manifest(job: Job, options: Mapping[str, Any], trials: Sequence[Trial]) -> State:
     """What all the trials share, checked against the game. A sweep that goes on must have the same."""
     game, features = job.build()
-    checked_features(game, features, first.settings)
-    check_followers(game, first.settings)
+    first = trials[0]
+    for trial in trials:
+        if trial.settings.seed == first.settings.seed:  # Each point of the grid once.
+            checked_features(game, features, trial.settings)
+            check_followers(game, trial.settings)
     fixed = {name: value for name, value in options.items() if name not in first.labels}
     data = None if job.data is None else as_source(job.data)._fingerprint()
     shared = identity(
@@ -223,7 +226,7 @@ def sweep(
 
     job = Job(trainer, game, features, data)
     trials = trials_of(trainer, seeds, grid, {**options, "episodes": episodes})
-    manifest = _manifest(job, options, trials[0])
+    manifest = _manifest(job, options, trials)
     _check_folder(path, manifest, trials)
 
     missing = [trial for trial in trials if not (path / trial.name / SUMMARY).exists()]
