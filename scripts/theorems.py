@@ -1,4 +1,7 @@
-"""Draw what the paper's theorems predict, with fitted slopes. Run: python scripts/theorems.py [PICTURE]"""
+"""Draw what the paper's theorems predict, with fitted slopes. As in the paper, no steps are pooled.
+
+Run: python scripts/theorems.py [PICTURE]
+"""
 
 import itertools
 import math
@@ -11,7 +14,6 @@ from matplotlib.figure import Figure
 
 import torchsne
 from scripts.benchmarks.common import arrays_of, in_parallel, slope, table
-from scripts.benchmarks.learning import built
 from torchsne._arrays import Array
 
 EPISODES, SEEDS = 4000, range(3)
@@ -23,7 +25,13 @@ def regret(name: str, arguments: tuple[tuple[str, Any], ...], settings: tuple[tu
     game = getattr(torchsne.games, name)(**dict(arguments))
     runs = (
         torchsne.train_online(
-            game, EPISODES, features=game.features, seed=seed, progress=False, **dict(settings)
+            game,
+            EPISODES,
+            features=game.features,
+            seed=seed,
+            stationary=False,
+            progress=False,
+            **dict(settings),
         )
         for seed in SEEDS
     )
@@ -53,10 +61,12 @@ def theorem_bound(game: torchsne.TabularGame, data: torchsne.Dataset) -> float:
 
 def suboptimality(log: str, beta: float | None) -> Array:
     """For each log size, the mean suboptimality and the mean of the theorem's bound."""
-    game, found = built("linear"), []
+    game, found = torchsne.games.linear(), []
     for episodes, seed in itertools.product(LOG_SIZES, range(10)):
         data = torchsne.collect(game, torchsne.plan(game), episodes=episodes, randomness=LOGS[log], seed=seed)
-        summary = torchsne.train_offline(game, data, features=game.features, beta=beta).summary
+        summary = torchsne.train_offline(
+            game, data, features=game.features, stationary=False, beta=beta
+        ).summary
         found.append((summary["optimal_value"] - summary["policy_value"], theorem_bound(game, data)))
     return np.reshape(found, (len(LOG_SIZES), -1, 2)).mean(1).T
 

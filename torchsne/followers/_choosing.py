@@ -1,7 +1,9 @@
 """From the options of a call to the model that they describe."""
 
 import dataclasses
+import functools
 import inspect
+from collections.abc import Callable
 
 from torchsne._config import FITTED, Following, Rule
 from torchsne._equilibrium.stages import Layout
@@ -113,6 +115,13 @@ def model_for(settings: Following, layout: Layout) -> FollowerModel:
     return model
 
 
+def _name_of(function: Callable[..., object]) -> str:
+    if isinstance(function, functools.partial):
+        options = ", ".join(f"{name}={value!r}" for name, value in sorted(function.keywords.items()))
+        return f"{_name_of(function.func)}({options})"
+    return getattr(function, "__name__", type(function).__name__).lower()
+
+
 def recorded(settings: Following) -> dict[str, object]:
     """The settings as plain values, equal for all the ways of asking for the same followers."""
     values = {name: getattr(settings, name) for name in settings.names()}
@@ -123,5 +132,5 @@ def recorded(settings: Following) -> dict[str, object]:
             values.update({name: getattr(model, name) for name in Rule.names()})
     optimizer = values.get("optimizer")
     if callable(optimizer):
-        values["optimizer"] = getattr(optimizer, "__name__", type(optimizer).__name__).lower()
+        values["optimizer"] = _name_of(optimizer)
     return values
