@@ -125,6 +125,14 @@ class Unending(Horizon):
     def episode(self, tail: float = _TAIL) -> int:
         return math.ceil(math.log(tail) / math.log(self.discount)) if self.discount else 1
 
+    @staticmethod
+    def _first_guess(backup: Backup[Done], iteration: Iteration) -> Sequence[Any]:
+        """The myopic policy's values."""
+        myopic = backup(0, None)
+        if any(values is None for values in myopic.values):  # There is no data yet.
+            return myopic.values
+        return iteration.hastened(myopic, [iteration.listed(values) for values in myopic.values], 0.0)
+
     def solve(self, backup: Backup[Done], iteration: Iteration, goal: Goal) -> list[Done]:
         reach = [discount / (1 - discount) for discount in iteration.discounts()]
         if max(reach) * _FLOAT_ERROR > goal.tolerance:
@@ -134,7 +142,7 @@ class Unending(Horizon):
             )
         least_scale = iteration.largest_reward() * _FLOAT_ERROR / goal.tolerance * (1 + max(reach))
         progress = _Progress(patience=math.ceil(50 + 5 * max(reach)))
-        later = goal.start or backup(0, None).values
+        later = goal.start or self._first_guess(backup, iteration)
         while True:
             settled = backup(0, later)
             values = [iteration.listed(part) for part in settled.values]

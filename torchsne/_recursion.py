@@ -155,8 +155,11 @@ class Recursion:
             shift = stages.layout.average(q - rounded, strategies)
             solution = Solution(strategies, value + shift, bound + shift)
         values = [solution.value]
-        for other in others:
-            values.append(stages.layout.average(other, solution.strategies))
+        for account, other in zip(self.accounts[1:], others):
+            if account.bonus.sign:  # It keeps what the solver took off, as for a response that is in doubt.
+                values.append(solution.value + stages.layout.average(other - q, solution.strategies))
+            else:
+                values.append(stages.layout.average(other, solution.strategies))
         return Outcome(solution, values, q, stages, prediction, forecasts)
 
     def _tie_tolerance(self) -> float:

@@ -130,7 +130,13 @@ def test_a_sweep_takes_models_and_names_in_a_grid(tmp_path):
     models = [Logit(4), "farsighted:0.5", Rational(), Rational(ties="pessimistic"), Trembling(0.2)]
     options = {"run_dir": tmp_path, "seeds": 1, "episodes": 5, "workers": 1, "sees": "action"}
     results = torchsne.sweep(game, grid={"follower_model": models}, **options).results
-    names = ["logit:4.0", "farsighted:0.5", "rational", "rational,ties=pessimistic", "Trembling(tremble=0.2)"]
+    names = [
+        "logit:4.0",
+        "farsighted:0.5",
+        "rational",
+        "rational(ties=pessimistic)",
+        "Trembling(tremble=0.2)",
+    ]
     assert results["follower_model"].tolist() == names
     regrets = [
         train_online(game, 5, follower_model=model, sees="action").summary["regret"] for model in models

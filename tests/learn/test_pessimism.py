@@ -78,3 +78,11 @@ def test_a_household_that_bought_kleebler_is_not_overvalued(outside, stationary)
     if stationary is False:  # Few households make many trips.
         data = Dataset(data.states[:, :11], data.actions[:, :10], lengths=data.lengths.clamp(max=10))
     assert train_offline(game, data, stationary=stationary).pessimistic_value <= 1e-9
+
+
+def test_the_value_counts_on_the_worst_response_that_the_log_leaves_open():
+    """The first response looks best and pays 5. The second was never seen, and may be better still."""
+    data = Dataset(np.zeros((4, 1)), [[[0, 0]], [[0, 2]]] * 2, rewards=[[[5, 1]], [[1, 0]]] * 2)
+    game = torchsne.estimate_game(data, num_states=1, num_actions=(1, 3))
+    usual, span = (train_offline(game, data, bonus=bonus) for bonus in ("bernstein", "span"))
+    assert usual.pessimistic_value == pytest.approx(span.pessimistic_value)

@@ -47,8 +47,9 @@ def as_equilibrium(solution: Solution, layout: Layout, batch: Sequence[int], lik
     """The solution as tensors with the axes `batch`, and with the dtype and the device of `like`."""
 
     def tensor(array: Array) -> Tensor:
-        own = torch.from_numpy(array).to(like, copy=True, memory_format=torch.contiguous_format)
-        return own.reshape((*batch, *array.shape[1:]))
+        # NumPy's memory comes in large pages, and torch copies on all its threads.
+        own = torch.from_numpy(np.empty(array.shape)).copy_(torch.from_numpy(array))
+        return own.reshape((*batch, *array.shape[1:])).to(like)
 
     leader, *followers = map(tensor, layout.split(solution.strategies))
     return Equilibrium(leader, tuple(followers), tensor(solution.value), tensor(solution.bound))

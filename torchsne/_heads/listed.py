@@ -16,7 +16,7 @@ from torchsne.games._known import known, reward_table
 from torchsne.games._transitions import expected, propagated
 
 _FORCING = 0.02
-"""A policy that may yet change is evaluated only until this share of its error is left."""
+"""A policy that may yet change is evaluated only until at most this share of its error is left."""
 
 
 def _where(game: Game, step: int, state: int) -> str:
@@ -69,5 +69,8 @@ class Known(ListedHead):
 
     def followed(self, settled: Outcome, change: Array, discount: float, accuracy: float) -> Array:
         chances = self.layout.joint(settled.solution.strategies).reshape(self.states, -1)
-        rough = _FORCING * np.ptp(change) * discount / (1 - discount)
+        spread = np.ptp(change)
+        # As in Newton's method, the nearer the end, the more exactly.
+        forcing = min(_FORCING, (spread / (np.ptp(settled.solution.value) or 1.0)) ** 2)
+        rough = forcing * spread * discount / (1 - discount)
         return propagated(self._transitions, chances, change, discount, max(rough, accuracy / 2))

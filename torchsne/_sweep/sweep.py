@@ -149,7 +149,7 @@ def sweep(
     solver: SolverName = "simplex",
     feature_loss: FeatureLoss = "transition",
     learning_rate: float = 0.01,
-    optimizer: str | Callable[..., torch.optim.Optimizer] = "adam",
+    optimizer: str | Callable[..., torch.optim.Optimizer] = "soap",
     device: str | None = None,
     confidence: float | None = None,
     level: float = 0.9,
