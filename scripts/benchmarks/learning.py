@@ -28,6 +28,7 @@ SAMPLING = "posterior sampling"
 BASELINES = SAMPLING, "ε-greedy", "myopic"
 BONUSES = "bernstein", "span", "random"
 BUILT_IN = "chain", "riverswim", "linear", "patrol", "taxation", "market_entry"
+TUNED_ON = "chain", "riverswim", "linear", "patrol"
 TOLD = {"equal": [True], "differ": [False], "drift": [True, False], "one odd": [True, False]}
 """How posterior sampling pools. Where neither way is right, the better one counts."""
 
@@ -41,10 +42,10 @@ class Case(NamedTuple):
 
 
 def cases() -> list[Case]:
-    listed = [
-        Case(f"`{name}`", "differ" if name == "linear" else "equal", getattr(games, name), tuned=True)
-        for name in BUILT_IN
-    ]
+    listed = []
+    for name in BUILT_IN:
+        steps = "differ" if name == "linear" else "equal"
+        listed.append(Case(f"`{name}`", steps, getattr(games, name), tuned=name in TUNED_ON))
     listed.append(Case("`chain`, 8 states", "equal", partial(games.chain, states=8, horizon=12)))
     for steps in ("equal", "differ"):
         build = partial(deep_sea, steps, 10, 0.05, seed=7)

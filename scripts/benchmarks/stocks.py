@@ -71,6 +71,19 @@ class Ripples(Fishery):
         return 0.55 * left * (1 - left) * (1 + 0.9 * torch.cos(4 * math.pi * (left - 0.22)))
 
 
+class Terraces(Fishery):
+    """Growth is flat on two terraces, and the stock shrinks in the narrow pass between them."""
+
+    horizon = 14
+    start = ((0.15, 0.75),)
+    shock = 0.025
+
+    def growth(self, step: int, left: Tensor) -> Tensor:
+        low = 0.09 * torch.sigmoid(30 * (left - 0.1))
+        high = 0.12 * torch.sigmoid(30 * (left - 0.55))
+        return low + high - 0.11 * _bump(left, 0.42, 0.05)
+
+
 class Seasons(Fishery):
     """The steps differ: the stock that grows best moves up and down with the season."""
 

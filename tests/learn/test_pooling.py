@@ -11,7 +11,7 @@ from torchsne._heads.counts import Counts, _left_out_scores
 from torchsne._heads.dense import Dense
 from torchsne._heads.features import FeatureMap
 from torchsne._heads.finite import FiniteHead
-from torchsne._heads.pooling import GRID, chosen_alphas
+from torchsne._heads.pooling import GRID, StepSums, chosen_alphas
 from torchsne._logs.tally import Tally
 from torchsne.nn import TableFeatures
 
@@ -169,6 +169,19 @@ def test_infinite_states_are_pooled_only_if_their_steps_agree(online):
 
     assert share(Walk([1] * STEPS)) > 1 / 3
     assert share(Walk([1, -1, 2, -2, 3])) < 0.1
+
+
+@pytest.mark.parametrize(("bias", "pooled"), [(0.015, True), (0.05, False)])
+def test_a_slight_misfit_of_the_features_does_not_keep_sampled_steps_apart(bias, pooled):
+    rng = np.random.default_rng(0)
+    samples = 2000
+    x = np.eye(16)[rng.integers(16, size=(10, samples))]
+    weights = rng.normal(0, 0.1, (16, 1)) + rng.normal(0, bias, (10, 16, 1))
+    y = x @ weights + rng.normal(0, 0.1, (10, samples, 1))
+    rows = x.swapaxes(1, 2)
+    sums = StepSums(rows @ x, rows @ y, (y**2).sum((1, 2)), np.full(10, samples))
+    assert sums.borrowed(chosen_alphas(sums.scores())) < 0.2
+    assert (sums.borrowed(chosen_alphas(sums.scores(sparing=True))) > 0.5) == pooled
 
 
 def test_the_odd_step_of_infinite_states_keeps_its_own_policy():

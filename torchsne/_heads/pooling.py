@@ -73,19 +73,28 @@ class StepSums(NamedTuple):
         """The grams and the moments with what each step borrows."""
         other_grams = self.grams.sum(0) - self.grams
         weights = borrowing(alphas, other_grams)
-        return self.grams + weights @ other_grams, self.moments + weights @ (
-            self.moments.sum(0) - self.moments
-        )
+        other_moments = self.moments.sum(0) - self.moments
+        return self.grams + weights @ other_grams, self.moments + weights @ other_moments
 
-    def scores(self) -> Float[Array, "H grid"]:
-        """Gaussian log-likelihoods of the left-out errors, by generalised cross-validation."""
+    def scores(self, sparing: bool = False) -> Float[Array, "H grid"]:
+        """Gaussian log-likelihoods of the left-out errors, by generalised cross-validation.
+
+        Args:
+            sparing: Charge log n for each parameter of a step's own, as Schwarz's criterion does, in place of
+                cross-validation's 2. Features that only nearly fit make equal steps look a little different,
+                since each step meets other states, and a long log would otherwise keep them apart for it.
+        """
         grams, moments = map(torch.from_numpy, self.pooled(GRID[:, None]))
         covariance = Ridge(grams).covariance().numpy()
         weights = covariance @ moments.numpy()
         errors = self.squares + (weights * (self.grams @ weights - 2 * self.moments)).sum((2, 3))
         leverage = (covariance * self.grams).sum((2, 3)) / np.maximum(self.samples, 1)
         left_out = np.maximum(errors, 1e-9 * self.squares + 1e-300) / (1 - leverage).clip(min=1e-3) ** 2
-        return (-0.5 * min(self.moments.shape[2], _MOST_TARGETS) * self.samples * np.log(left_out)).T
+        deviance = self.samples * np.log(left_out)
+        if sparing:
+            parameters = leverage * self.samples
+            deviance += parameters * (np.log(np.maximum(self.samples, 1)) - 2).clip(min=0)
+        return (-0.5 * min(self.moments.shape[2], _MOST_TARGETS) * deviance).T
 
     def borrowed(self, alphas: Float[Array, "H"]) -> float:
         """The share of the other steps' data that is used."""

@@ -160,9 +160,15 @@ def _at_start(featured: Featured, planned: Planned, rows: Rows) -> Seen:
 
 
 class SampledHead(Head):
-    """`featured.features` must have been called once, so that its size is known."""
+    """`featured.features` must have been called once, so that its size is known.
 
-    def __init__(self, featured: Featured, parts: Parts, stationary: bool | None) -> None:
+    `sparing` pools more readily, as `StepSums.scores` says. It suits planning from a log, where the bonus
+    makes thin data costly. Online, the steps often share too few states to show how they differ.
+    """
+
+    def __init__(
+        self, featured: Featured, parts: Parts, stationary: bool | None, *, sparing: bool = False
+    ) -> None:
         self._featured = featured
         self._parts = parts
         self._horizon = horizon_for(featured.game)
@@ -172,7 +178,7 @@ class SampledHead(Head):
         """The most samples that each step borrows from the others."""
         self.pooled_share = float(bool(stationary) or self._horizon.steps == 1)
         if stationary is None and self._horizon.steps > 1:
-            self._choose_pooling()
+            self._choose_pooling(sparing)
 
     def _kept_parts(self) -> list[_Part] | None:
         if not isinstance(self._parts, InMemory):
@@ -192,7 +198,7 @@ class SampledHead(Head):
             results = map(function, self._kept)
         return [result for result in results if result is not None]
 
-    def _choose_pooling(self) -> None:
+    def _choose_pooling(self, sparing: bool) -> None:
         if self._kept == []:
             return
         first = self._parts.first()
@@ -202,7 +208,7 @@ class SampledHead(Head):
         sums = functools.reduce(
             StepSums.merged, self._gathered(functools.partial(_step_sums, self._featured, sample))
         )
-        self.alphas = chosen_alphas(sums.scores())
+        self.alphas = chosen_alphas(sums.scores(sparing))
         self.pooled_share = sums.borrowed(self.alphas)
 
     def _extent(self, step: int, later: Sums | None, bonus: Bonus) -> Extent:

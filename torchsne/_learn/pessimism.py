@@ -117,7 +117,7 @@ def learn_sampled(game: Game, parts: Parts, features: FeatureMap, settings: Offl
     followers = Opponents(game, settings).brief()
     episodes = sum(parts.map(_episodes_in)) if settings.bonus == "paper" else 1
     recursion, pessimistic = _pessimistic(game, followers, settings, features.dim, False, episodes)
-    head = SampledHead(Featured(game, features), parts, settings.stationary)
+    head = SampledHead(Featured(game, features), parts, settings.stationary, sparing=True)
     settled = recursion.run(head, goal=FITTED_GOAL)
     learned = heads_state([step.planned.forecasts for step in settled], recursion.accounts[:_PLAIN])
     policy = LearnedPolicy(game, features.module, learned, settings, features.state_type)
