@@ -33,6 +33,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 # than parsing the file.
 _FROM_IMPORT = re.compile(r"^from +(\S+) +import +(\([^)]*\)|.*)", re.MULTILINE)
 _PLAIN_IMPORT = re.compile(r"^import +([\w.]+)", re.MULTILINE)
+_WORK_OF_A_CALL = 500
 
 
 class _Source(NamedTuple):
@@ -134,7 +135,7 @@ callback = _compiler()
 def unless_brief(compiled: Any, work: int) -> Callable[..., Any]:
     """The kernel, or its Python source if it has never been compiled and the work is within the allowance.
 
-    It is for kernels that only add, multiply, divide and compare, whose results are then the same bits.
+    It is for kernels that only do arithmetic and square roots, whose results are then the same bits.
     """
     if not allowance.left or getattr(compiled, "overloads", True):
         return compiled
@@ -142,11 +143,38 @@ def unless_brief(compiled: Any, work: int) -> Callable[..., Any]:
     return compiled if cached or not allowance.covers(work) else as_python(compiled)
 
 
+def light(function: F) -> F:
+    """A `kernel` that passes over its arrays about once, and is interpreted while the work is brief.
+
+    Numba asks `_compile_for_args` what to call only if it holds no code, so a compiled call pays nothing.
+    """
+    compiled: Any = kernel(function)
+    compile_for = getattr(compiled, "_compile_for_args", None)
+    if compile_for is None:  # NUMBA_DISABLE_JIT is set.
+        return compiled
+
+    def choose(*arguments: Any) -> Callable[..., Any]:
+        chosen = unless_brief(compiled, _WORK_OF_A_CALL + _numbers_in(arguments))
+        return compile_for(*arguments) if chosen is compiled else chosen
+
+    compiled._compile_for_args = choose
+    return compiled
+
+
+def _numbers_in(argument: Any) -> int:
+    if isinstance(argument, tuple):
+        return sum(map(_numbers_in, argument))
+    return getattr(argument, "size", 1)
+
+
 def as_python(compiled: Any) -> Callable[..., Any]:
     """A kernel's source, which calls the sources of the kernels that it names."""
     source = compiled.py_func
-    names = {name: getattr(value, "py_func", value) for name, value in source.__globals__.items()}
-    return np.errstate(all="ignore")(types.FunctionType(source.__code__, names))
+    names = dict(source.__globals__)
+    for name in source.__code__.co_names:
+        if hasattr(names.get(name), "py_func"):
+            names[name] = as_python(names[name])
+    return np.errstate(all="ignore")(types.FunctionType(source.__code__, names, argdefs=source.__defaults__))
 
 
 class _LoopHints(llvm.MDValue):

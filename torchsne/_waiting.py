@@ -8,8 +8,8 @@ from collections.abc import Iterator
 
 _A_MOMENT = 2.0
 _NOTICE = "torchsne: compiling for this machine. It takes some seconds, and later runs skip it."
-_BRIEF_WORK = 2_000
-"""Payoff cells that the interpreter solves in about a tenth of a second."""
+_BRIEF_WORK = 1_500_000
+"""Turns of a simple loop, which the interpreter does in under a second."""
 
 
 class _Notice:

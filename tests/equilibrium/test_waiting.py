@@ -1,6 +1,10 @@
 """What spares or explains the wait for the compiler."""
 
 import io
+import json
+import os
+import subprocess
+import sys
 import time
 
 import numpy as np
@@ -29,7 +33,7 @@ def test_only_brief_work_in_a_command_is_interpreted():
     assert _jit.unless_brief(twice, 1) is twice
     with _waiting.allowance.granted():
         assert _jit.unless_brief(twice, 1)("ab") == "abab"
-        assert _jit.unless_brief(twice, 10**6) is twice
+        assert _jit.unless_brief(twice, 10**9) is twice
         assert _jit.unless_brief(twice, 1) is twice
 
 
@@ -47,3 +51,19 @@ def test_a_terminal_hears_of_a_long_compilation_once(terminal, monkeypatch):
             for _ in range(500 if terminal else 5):
                 time.sleep(0 if stream.getvalue() else 0.01)
     assert stream.getvalue().count("compiling") == terminal
+
+
+def test_a_first_short_run_compiles_no_solver_and_gives_the_same_result(tmp_path):
+    arguments = ["online", "--game", "linear", "--episodes", "1", "--json", "--run-dir"]
+    first = subprocess.run(
+        [sys.executable, "-m", "torchsne", *arguments, str(tmp_path / "first")],
+        env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "kernels")},
+        capture_output=True,
+        check=True,
+    )
+    compiled = {path.name.partition("-")[0] for path in (tmp_path / "kernels").rglob("*.nbi")}
+    assert compiled <= {"dense._update"}
+
+    game = torchsne.games.linear()
+    same = torchsne.train_online(game, 1, features=game.features, progress=False)
+    assert json.loads(first.stdout)["regret"] == same.summary["regret"]

@@ -26,7 +26,7 @@ from torchsne._bonuses.base import (
     variance_of,
 )
 from torchsne._bonuses.cautious import Cautious
-from torchsne._jit import inner, kernel
+from torchsne._jit import inner, light
 
 
 class _Constants(NamedTuple):
@@ -186,7 +186,7 @@ def _power(base: float, exponent: float) -> float:
     return base**exponent
 
 
-@kernel
+@light
 def _compiled_formula(
     moments: Float[Array, "rows 2"],
     u: Float[Array, "rows"],

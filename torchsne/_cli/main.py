@@ -96,10 +96,10 @@ def _run(name: str, arguments: Sequence[str]) -> int:
         command = _command(name)
         from torchsne._runs.folder import COMMAND, plain
 
-        with allowance.granted():
-            token = COMMAND.set(shlex.join(["torchsne", name, *arguments]))
+        token = COMMAND.set(shlex.join(["torchsne", name, *arguments]))
         try:
-            figures, text = command(flags)
+            with allowance.granted():
+                figures, text = command(flags)
         finally:
             COMMAND.reset(token)
     print(json.dumps(plain(figures), allow_nan=False) if flags.json else text)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from torchsne._arrays import Array
-from torchsne._jit import kernel, step
+from torchsne._jit import light, step
 
 ROUNDING = 4.5e-16
 """Payoffs closer than this share of their size are equal."""
@@ -48,7 +48,7 @@ class Scratch(NamedTuple):
     rows: Float[Array, "A m"]
 
 
-@kernel
+@light
 def new_scratch(actions: int, profiles: int, count: int, constraints: int) -> Scratch:
     """Every kind of array that a kernel allocates adds to its compile time, so these are all matrices."""
     longest = actions if actions > profiles else profiles

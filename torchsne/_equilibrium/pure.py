@@ -15,10 +15,11 @@ from torchsne._equilibrium.simplex import FAILED, OPTIMAL, PRIMAL, dual_simplex,
 from torchsne._equilibrium.stages import NO_MASK, Solution, Stages
 from torchsne._equilibrium.strict import solve_strictly
 from torchsne._equilibrium.threads import NEVER, Stop, is_one_task, over_games
-from torchsne._jit import kernel, unless_brief
+from torchsne._jit import kernel, light, unless_brief
 
 _NO_DOUBT = np.zeros((0, 0, 0, 0))
 _SMALL_LP = 16  # Up to this many actions an LP takes a few pivots. Past it their number and size both grow.
+_TURNS_FOR_A_CELL = 50  # To solve for a payoff takes about as long as this many turns of a simple loop.
 
 
 @kernel
@@ -75,7 +76,7 @@ def _solve_games(inputs: tuple, margin: float, stop: Stop, outputs: tuple, rescu
     return solved
 
 
-@kernel
+@light
 def _best_actions(leader: Float[Array, "n A 1"], available: Bool[Array, "n T"], solution: Solution) -> None:
     """Where the followers have no choice, the leader plays its first best action."""
     batch, actions, _ = leader.shape
@@ -140,7 +141,9 @@ def solve_pure(
     if actions > _SMALL_LP and total > _SMALL_LP:
         work *= (min(actions, total) // _SMALL_LP) ** 2
     if is_one_task(n, work):
-        _run(solver if pessimistic else unless_brief(solver, n * work), games, solution, margin, NEVER)
+        if not pessimistic:
+            solver = unless_brief(solver, n * work * _TURNS_FOR_A_CELL)
+        _run(solver, games, solution, margin, NEVER)
     else:
         over_games(lambda part, stop: _run(solver, *_part(games, solution, part), margin, stop), n, work)
     return solution

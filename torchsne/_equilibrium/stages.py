@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, Int
 
 from torchsne._arrays import Array
 from torchsne._errors import InputError
-from torchsne._jit import inner, kernel
+from torchsne._jit import inner, kernel, light
 
 Where = Callable[[int], str]
 """Names a game of the batch in an error message."""
@@ -202,7 +202,7 @@ def expectation(
     return total
 
 
-@kernel
+@light
 def average(
     payoffs: Float[Array, "n A J"], strategies: Float[Array, "n T"], slots: Int[Array, "J N"]
 ) -> Float[Array, "n"]:

@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 from torchsne._arrays import Array, check_size
 from torchsne._heads.pooling import GRID, chosen_alphas, is_due, share_borrowed
 from torchsne._heads.statistics import Fit, Statistics
-from torchsne._jit import inner, kernel
+from torchsne._jit import inner, kernel, light
 
 if TYPE_CHECKING:
     import scipy.sparse
@@ -39,7 +39,7 @@ def _find(
     return entry
 
 
-@kernel
+@light
 def _count(
     entries: Int[Array, "groups room 4"],
     sizes: Int[Array, "groups"],
@@ -84,7 +84,7 @@ def _add_moments(
         weights[row, 1] += share * target
 
 
-@kernel
+@light
 def _regress(
     entries: Int[Array, "groups room 4"],
     sizes: Int[Array, "groups"],
@@ -117,7 +117,7 @@ def _regress(
     _add_moments(entries[-1, : sizes[-1]], lent, values, centre, weights)
 
 
-@inner
+@light
 def _doubt_unchecked(visits: Float[Array, "groups rows"], step: int, u: Float[Array, "rows"]) -> None:
     """Without this, a step that avoids a row on the others' word never learns that it differs there."""
     for row in range(len(u)):

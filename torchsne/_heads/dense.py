@@ -10,7 +10,7 @@ from torchsne._arrays import Array, check_size
 from torchsne._errors import InputError
 from torchsne._heads.pooling import StepSums, chosen_alphas, is_due
 from torchsne._heads.statistics import Fit, Statistics
-from torchsne._jit import kernel
+from torchsne._jit import kernel, light
 from torchsne.nn._ridge import Ridge
 
 if TYPE_CHECKING:
@@ -64,7 +64,7 @@ def _update(
             u[group, k] -= overlap[k] * overlap[k]
 
 
-@kernel
+@light
 def _keep(
     features: Float[Array, "rows d"],
     visits: Float[Array, "H rows"],
@@ -79,7 +79,7 @@ def _keep(
             moment[step, following[step], i] += features[row, i]
 
 
-@kernel
+@light
 def _add_weights(
     inverse: Float[Array, "d d"],
     moment: Float[Array, "groups S+1 d"],

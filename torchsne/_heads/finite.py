@@ -17,7 +17,7 @@ from torchsne._heads.features import FeatureMap, feature_cells
 from torchsne._heads.listed import ListedHead
 from torchsne._heads.regression import Regression
 from torchsne._heads.statistics import Statistics
-from torchsne._jit import kernel
+from torchsne._jit import light
 from torchsne.games._base import Game
 from torchsne.nn import OneHotFeatures
 
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 _CHUNK = 4096
 
 
-@kernel
+@light
 def _range(values: Float[Array, "S"]) -> tuple[float, float]:
     low = high = values[0]
     for value in values:

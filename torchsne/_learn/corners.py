@@ -16,7 +16,7 @@ from jaxtyping import Float, Int
 from torchsne._arrays import Array
 from torchsne._equilibrium.profiles import ROUNDING
 from torchsne._equilibrium.stages import Layout, Solution, Stages
-from torchsne._jit import kernel
+from torchsne._jit import light
 from torchsne.followers import FollowerModel, Rational
 from torchsne.followers._base import Wrapper
 
@@ -80,7 +80,7 @@ def corners_of(payoffs: Float[Array, "n A B"]) -> Corners:
     return Corners(starts, commitments[order], responses[order])
 
 
-@kernel
+@light
 def _best_corners(
     starts: Int[Array, "n+1"],
     commitments: Float[Array, "corners A"],

@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from torchsne._arrays import Array
-from torchsne._jit import kernel
+from torchsne._jit import light
 from torchsne.games._transitions import Transitions, _entries, _pick
 
 
-@kernel
+@light
 def play_table(
     transitions: tuple,
     initial: Float[Array, "S"],
@@ -39,7 +39,7 @@ def play_table(
         states[time + 1] = p.targets[_pick(p.chances, first, last, draws[time, -2])]
 
 
-@kernel
+@light
 def table_return(
     transitions: tuple,
     initial: Float[Array, "S"],

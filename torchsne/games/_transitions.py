@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from torchsne._arrays import Array
-from torchsne._jit import inner, kernel
+from torchsne._jit import inner, kernel, light
 
 _MOST_WORK = 2**27
 """Entries that one call of `propagated` reads, so that Ctrl-C is heard within a moment."""
@@ -40,7 +40,7 @@ def _mean(p: Transitions, step: int, state: int, cell: int, values: Float[Array,
     return total
 
 
-@kernel
+@light
 def expected(p: Transitions, step: int, values: Float[Array, "S"]) -> Float[Array, "S cells"]:
     """The mean of `values` at the next state."""
     means = np.empty((len(values), len(p.cell_row)))
