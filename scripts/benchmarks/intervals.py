@@ -2,7 +2,7 @@
 
 Run: python -m scripts.benchmarks.intervals [LOGS [KIND ...]]
 
-Each log is of a new random game.
+Each log is of a new random game, but for the two built-in ones.
 """
 
 import sys
@@ -20,6 +20,7 @@ from torchsne import Dataset, Policy, TabularGame
 STATES = 6
 STEPS = 5
 ACTIONS = 3
+TARGETS = 4
 RESAMPLES = 100
 GRID = 201
 REAL = 0.1
@@ -169,6 +170,35 @@ def unending(rng: np.random.Generator, episodes: int) -> Trial:
     return finite(rng, episodes, game, series=True)
 
 
+def patrolled(rng: np.random.Generator, episodes: int, game: torchsne.SecurityGame) -> Trial:
+    """A log of random patrols and attacks."""
+    run = torchsne.train_offline(
+        game, torchsne.collect(game, episodes=episodes, seed=int(rng.integers(2**31)))
+    )
+
+    def kept(step: int, states: torch.Tensor) -> torchsne.Equilibrium:
+        play = run.policy(step, states)
+        evenly = torch.full_like(play.followers[0], 1 / game.num_actions[1])
+        return torchsne.Equilibrium(play.leader, (evenly,), play.value, play.bound)
+
+    base, planned, as_logged = (torchsne.evaluate(game, policy) for policy in (None, run.policy, kept))
+    return Trial(run, base, planned - base, as_logged - base)
+
+
+def security(rng: np.random.Generator, episodes: int) -> Trial:
+    """Security, 4 targets"""
+    signs = np.array([[-1, 1], [1, -1]])[..., None]
+    rewards = signs * rng.uniform(0, 1, (STATES, 2, 2, TARGETS))
+    moves = random_moves(rng, STATES, 2, TARGETS)
+    game = torchsne.SecurityGame(rewards, moves, np.full(STATES, 1 / STATES), resources=1.5, horizon=STEPS)
+    return patrolled(rng, episodes, game)
+
+
+def wildlife(rng: np.random.Generator, episodes: int) -> Trial:
+    """Security, 81 states and 20 steps (wildlife)"""
+    return patrolled(rng, episodes, torchsne.games.wildlife())
+
+
 class Bumps(torch.nn.Module):
     """Overlapping bumps along the stock, for each effort of the fleet."""
 
@@ -197,6 +227,7 @@ def fishery(rng: np.random.Generator, episodes: int) -> Trial:
 KINDS: list[Callable[[np.random.Generator, int], Trial]] = [
     *(separate, pooled, futile, linear, fitted),
     *(drifting, ring, noisy, unending, fishery),
+    *(security, wildlife),
 ]
 
 

@@ -135,6 +135,24 @@ def test_a_policy_that_chases_the_logs_luck_shows_no_gain():
     assert shown <= 1
 
 
+def test_luck_is_found_where_the_payoffs_go_with_the_next_value():
+    """Actions come in two grades, which the payoffs show. Within a grade only luck tells them apart."""
+    rng = np.random.default_rng(0)
+    states = 12
+    is_costly = np.arange(8) < 4
+    is_good = np.arange(states) % 2 == 1
+    rewards = np.zeros((states, 2, 8, 1))
+    rewards[:, 0, :, 0] = is_good[:, None] - 2.0 * is_costly
+    to_good = np.where(is_costly, 0.9, 0.3)[:, None, None]
+    moves = np.broadcast_to(np.where(is_good, to_good, 1 - to_good) / (states / 2), (states, 8, 1, states))
+    game = TabularGame(rewards, moves.copy(), rng.dirichlet(np.full(states, 50)), horizon=10)
+    run = torchsne.train_offline(game, torchsne.collect(game, episodes=200), beta=0, stationary=True)
+    truth = torchsne.evaluate(game, run.policy) - torchsne.evaluate(game, None)
+    flattery = run.estimated_value - run.logged_value.estimate - truth
+    assert run.gain.low < truth < run.gain.high
+    assert abs(run.gain.estimate - truth) < flattery / 2
+
+
 def test_estimated_rewards_and_fitted_followers_widen_the_gain():
     def width(interval):
         return interval.high - interval.low

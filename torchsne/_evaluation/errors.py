@@ -59,19 +59,3 @@ class Errors:
         other = less or Errors(len(counts))
         squares = (self.influence - other.influence) ** 2 + self.hidden**2 + other.hidden**2
         return float((squares / counts).sum()) + self.stray + other.stray
-
-
-def luck_in(
-    estimates: Float[Array, "S k"], noise: Float[Array, "S k"], weights: Float[Array, "S k"]
-) -> Float[Array, "S k"]:
-    """How much of each estimate's distance from 0 is noise, by empirical Bayes (Efron and Morris, 1975).
-
-    A policy that was chosen on the log goes where the log was lucky. The posterior mean is not fooled by
-    that, so this needs no knowledge of how the policy was chosen.
-
-    Args:
-        noise: Each estimate's variance.
-        weights: How far each counts when the variance of the true values is estimated.
-    """
-    signal = max((weights * (estimates**2 - noise)).sum() / (weights.sum() or 1.0), 0.0)
-    return estimates * noise / np.maximum(noise + signal, 1e-300)

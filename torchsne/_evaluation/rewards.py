@@ -5,8 +5,8 @@ from jaxtyping import Float
 
 from torchsne._arrays import Array
 from torchsne._equilibrium.stages import Layout
-from torchsne._evaluation.errors import luck_in
 from torchsne._evaluation.evidence import Evidence, logged_play
+from torchsne._evaluation.luck import luck_in
 from torchsne._logs.estimates import EstimatedGame
 from torchsne._recursion import LEADER
 from torchsne.followers import FollowerModel

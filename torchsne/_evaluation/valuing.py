@@ -12,8 +12,9 @@ from jaxtyping import Float
 
 from torchsne._arrays import Array
 from torchsne._evaluation.choices import Choices
-from torchsne._evaluation.errors import BEST, ESTIMATE, WORST, Errors, bounded, luck_in
+from torchsne._evaluation.errors import BEST, ESTIMATE, WORST, Errors, bounded
 from torchsne._evaluation.evidence import Entries, Evidence, stand_ins
+from torchsne._evaluation.luck import luck_in_moves
 from torchsne._evaluation.smoothing import Design, Smoother, Smoothers
 from torchsne._horizon import Goal
 
@@ -30,6 +31,7 @@ class Moves:
 
     def __init__(self, evidence: Evidence, entries: Entries, as_logged: bool = False) -> None:
         self._states = len(evidence.states)
+        self._table = evidence.table
         self._outcomes = entries.outcomes
         self.ends = bool((entries.outcomes == self._states).any())
         self.rows = np.arange(evidence.rows.size).reshape(evidence.rows.shape) if as_logged else evidence.rows
@@ -80,15 +82,18 @@ class Moves:
         overall = smoother.shares @ (targets - smoother.shares @ targets) ** 2
         variance = max(overall, possible.var())  # An outcome that was never logged may still happen.
         errors.add(smoother, self._by_row(smoother, mass), residuals, np.sqrt(variance), hides=chosen)
-        if not chosen:
-            return
-        freedom = smoother.counts @ (1 - smoother.leverage[smoother.rows])
-        within = (smoother.counts @ residuals**2 + overall) / (freedom + 1)
-        precision = ((smoother.blind < 1) / smoother.leverage)[self.rows]
-        shares = precision / np.maximum(precision.sum(1, keepdims=True), 1e-300)
-        leads = fit[self.rows] - (shares * fit[self.rows]).sum(1, keepdims=True)
-        noise = within * smoother.contrast(self.rows, shares)
-        errors.luck += float((mass * (precision > 0) * luck_in(leads, noise, precision)).sum())
+        if chosen:
+            errors.luck += float(
+                (mass * luck_in_moves(smoother, self.rows, targets, self._payoffs(step))).sum()
+            )
+
+    def _payoffs(self, step: int) -> Float[Array, "S p cells"] | None:
+        """Those of every player and type, if the features are one-hot."""
+        if self.smoothers.design.features is not None:
+            return None
+        rewards, stages = self._table.at(step)
+        shape = self._states, -1, self.rows.shape[1]
+        return np.concatenate([rewards.reshape(shape), stages.followers.reshape(shape)], 1)
 
 
 class _Step(NamedTuple):
