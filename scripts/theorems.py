@@ -3,145 +3,203 @@
 Run: python scripts/theorems.py [PICTURE]
 """
 
+import argparse
 import itertools
 import math
-import sys
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import torchsne
 from scripts.benchmarks.common import arrays_of, in_parallel, slope, table
 from torchsne._arrays import Array
 
-EPISODES, SEEDS = 4000, range(3)
-CHECKS, LOG_SIZES = np.unique(np.geomspace(10, EPISODES, 40).astype(int)), (30, 100, 300, 1000, 3000, 10_000)
-LOGS = {"expert": 0.0, "mixed": 0.3, "random": 1.0}
+EPISODES = 4000
+CHECKS = np.unique(np.geomspace(10, EPISODES, 40).astype(int))
+FITTED_FROM = EPISODES / 8
+ONLINE_SEEDS = range(3)
+
+LOG_SIZES = (30, 100, 300, 1000, 3000, 10_000)
+LOG_RANDOMNESS = {"expert": 0.0, "mixed": 0.3, "random": 1.0}
+OFFLINE_SEEDS = range(10)
+FAILURE = 0.05
+
+LEAST_DRAWN = 1e-4  # A logarithmic axis has no zero.
 
 
-def regret(name: str, arguments: tuple[tuple[str, Any], ...], settings: tuple[tuple[str, Any], ...]) -> Array:
-    game = getattr(torchsne.games, name)(**dict(arguments))
-    runs = (
-        torchsne.train_online(
-            game,
-            EPISODES,
-            features=game.features,
-            seed=seed,
-            stationary=False,
-            progress=False,
-            **dict(settings),
-        )
-        for seed in SEEDS
-    )
-    return np.mean([run.regret.cumsum(0)[CHECKS - 1].numpy() for run in runs], 0)
+class Online(NamedTuple):
+    """A built-in game, and the settings of a run on it."""
+
+    game: str
+    misspecification: float | None = None
+    bonus: str = "bernstein"
+    beta: float | None = None
+    ties: str = "optimistic"
 
 
-def theorem_bound(game: torchsne.TabularGame, data: torchsne.Dataset) -> float:
-    """3β' times the expected sum of √(φᵀΛ⁻¹φ) under the optimal policy, with C = 1 and p = 0.05."""
-    phi, best, horizon = game.features.table.numpy().reshape(20, 16, -1), torchsne.plan(game), game.horizon
-    reached, widths = game.initial.numpy(), 0.0
-    for step, moves in enumerate(arrays_of(game)["transitions"]):
-        seen = phi[data.states[:, step], data.actions[:, step].numpy() @ (4, 1)]
-        inverse, answer = np.linalg.inv(seen.T @ seen + np.eye(phi.shape[2])), best(step, range(20))
-        chance = (
-            reached[:, None] * (answer.leader[:, :, None] * answer.followers[0][:, None]).flatten(1).numpy()
-        )
-        widths += (chance * np.sqrt(np.einsum("sci,ij,scj->sc", phi, inverse, phi))).sum()
-        reached = np.einsum("sc,sct->t", chance, moves)
-    return (
-        3
-        * phi.shape[2]
-        * horizon
-        * math.sqrt(math.log(2 * phi.shape[2] * horizon * len(data) / 0.05))
-        * widths
-    )
+class Offline(NamedTuple):
+    """Means over the seeds, for each size of log."""
+
+    suboptimality: Float[Array, "sizes"]
+    bound: Float[Array, "sizes"]
 
 
-def suboptimality(log: str, beta: float | None) -> Array:
-    """For each log size, the mean suboptimality and the mean of the theorem's bound."""
-    game, found = torchsne.games.linear(), []
-    for episodes, seed in itertools.product(LOG_SIZES, range(10)):
-        data = torchsne.collect(game, torchsne.plan(game), episodes=episodes, randomness=LOGS[log], seed=seed)
-        summary = torchsne.train_offline(
-            game, data, features=game.features, stationary=False, beta=beta
-        ).summary
-        found.append((summary["optimal_value"] - summary["policy_value"], theorem_bound(game, data)))
-    return np.reshape(found, (len(LOG_SIZES), -1, 2)).mean(1).T
+class Curve(NamedTuple):
+    episodes: Sequence[int]
+    values: Float[Array, "points"]
+    style: dict[str, Any]
 
 
-def online_case(name: str, misspecification: float | None = None, **settings: Any) -> tuple[Any, ...]:
-    return (
-        name,
-        (("misspecification", misspecification),) * (misspecification is not None),
-        tuple(settings.items()),
-    )
+class Panel(NamedTuple):
+    title: str
+    quantity: str
+    curves: dict[str, Curve]
+    fitted_from: float = 0
 
 
 ONLINE = {
     "Regret against K, linear": {
-        "default bonus": online_case("linear"),
-        "the theorem's β": online_case("linear", bonus="paper"),
-        "no bonus": online_case("linear", beta=0),
+        "default bonus": Online("linear"),
+        "the theorem's β": Online("linear", bonus="paper"),
+        "no bonus": Online("linear", beta=0),
     },
     "Optimism against no bonus": {
-        f"{name}, {title}": online_case(name, beta=beta)
-        for name in ("chain", "riverswim")
-        for title, beta in (("optimism", None), ("no bonus", 0))
+        "chain, optimism": Online("chain"),
+        "chain, no bonus": Online("chain", beta=0),
+        "riverswim, optimism": Online("riverswim"),
+        "riverswim, no bonus": Online("riverswim", beta=0),
     },
     "Both tie rules": {
-        f"{name}, {ties}": online_case(name, ties=ties)
+        f"{name}, {ties}": Online(name, ties=ties)
         for name in ("taxation", "market_entry")
         for ties in ("optimistic", "pessimistic")
     },
     "Misspecification, taxation": {
-        f"ϱ = {rho}": online_case("taxation", rho) for rho in (0.0, 0.1, 0.2, 0.4)
+        f"ϱ = {rho}": Online("taxation", misspecification=rho) for rho in (0.0, 0.1, 0.2, 0.4)
     },
 }
 
 
-def main(picture: str) -> None:
-    online = in_parallel(regret, {case for curves in ONLINE.values() for case in curves.values()})
-    offline = in_parallel(suboptimality, itertools.product(LOGS, (None, 0)))
-    panels: dict[str, dict[str, tuple[Sequence[int], Array]]] = {
-        title: {label: (CHECKS, online[case]) for label, case in curves.items()}
-        for title, curves in ONLINE.items()
-    }
-    panels["Offline suboptimality and its bound, linear"] = {
-        f"{log} log{note}": (LOG_SIZES, offline[log, None][k])
-        for k, note in enumerate(("", ", bound"))
-        for log in LOGS
-    }
-    panels["Pessimism against no bonus, linear"] = {
-        f"{log} log, {title}": (LOG_SIZES, offline[log, beta][0])
-        for title, beta in (("pessimism", None), ("no bonus", 0))
-        for log in LOGS
-    }
-    figure, rows = Figure((15, 8.5), dpi=80, layout="constrained"), []
-    for axes, (title, curves) in zip(figure.subplots(2, 3).flat, panels.items()):
-        for k, (label, (x, y)) in enumerate(curves.items()):
-            kept = np.asarray(x) >= (EPISODES / 8 if title in ONLINE else 0)
-            fitted = slope(np.asarray(x)[kept], y[kept])
-            style = {} if title in ONLINE else {"color": f"C{k % 3}", "linestyle": "--" if k >= 3 else "-"}
-            axes.loglog(x, np.maximum(y, 1e-4), label=f"{label}: slope {fitted:.2f}", **style)
-            rows.append(
-                [
-                    title if k == 0 else "",
-                    label,
-                    f"{y[-1]:,.0f}" if y[-1] > 100 else f"{y[-1]:.3g}",
-                    f"{fitted:.2f}",
-                ]
-            )
-        axes.set(
-            title=title,
-            xlabel="episodes K",
-            ylabel="cumulative regret" if title in ONLINE else "suboptimality",
+def regret(name: str, misspecification: float | None, bonus: str, beta: float | None, ties: str) -> Array:
+    """The mean cumulative regret at each of the checks."""
+    build = getattr(torchsne.games, name)
+    game = build() if misspecification is None else build(misspecification=misspecification)
+    curves = []
+    for seed in ONLINE_SEEDS:
+        run = torchsne.train_online(
+            game,
+            EPISODES,
+            features=game.features,
+            bonus=bonus,
+            beta=beta,
+            ties=ties,
+            stationary=False,
+            seed=seed,
+            progress=False,
         )
-        axes.legend(frameon=False, fontsize=9)
-    figure.savefig(picture)
+        curves.append(run.regret.cumsum(0)[CHECKS - 1].numpy())
+    return np.mean(curves, 0)
+
+
+def theorem_bound(game: torchsne.TabularGame, best: torchsne.Policy, data: torchsne.Dataset) -> float:
+    """3β' times the expected sum of √(φᵀΛ⁻¹φ) under the optimal policy, with C = 1."""
+    leads, responses = game.num_actions
+    phi = game.features.table.numpy().reshape(game.num_states, leads * responses, -1)
+    dim = phi.shape[2]
+    reached = game.initial.numpy()
+    total_width = 0.0
+    for step, moves in enumerate(arrays_of(game)["transitions"]):
+        cells = data.actions[:, step].numpy() @ (responses, 1)
+        seen = phi[data.states[:, step], cells]
+        inverse = np.linalg.inv(seen.T @ seen + np.eye(dim))
+        widths = np.sqrt(np.einsum("sci,ij,scj->sc", phi, inverse, phi))
+
+        answer = best(step, range(game.num_states))
+        joint = answer.leader[:, :, None] * answer.followers[0][:, None]
+        chances = reached[:, None] * joint.flatten(1).numpy()
+        total_width += (chances * widths).sum()
+        reached = np.einsum("sc,sct->t", chances, moves)
+    beta = dim * game.horizon * math.sqrt(math.log(2 * dim * game.horizon * len(data) / FAILURE))
+    return 3 * beta * total_width
+
+
+def learned_offline(log: str, beta: float | None) -> Offline:
+    game = torchsne.games.linear()
+    best = torchsne.plan(game)
+    losses = np.empty((len(LOG_SIZES), len(OFFLINE_SEEDS)))
+    bounds = np.empty_like(losses)
+    for (size, episodes), seed in itertools.product(enumerate(LOG_SIZES), OFFLINE_SEEDS):
+        data = torchsne.collect(game, best, episodes=episodes, randomness=LOG_RANDOMNESS[log], seed=seed)
+        run = torchsne.train_offline(game, data, features=game.features, stationary=False, beta=beta)
+        losses[size, seed] = run.summary["optimal_value"] - run.summary["policy_value"]
+        bounds[size, seed] = theorem_bound(game, best, data)
+    return Offline(losses.mean(1), bounds.mean(1))
+
+
+def online_panels() -> list[Panel]:
+    regrets = in_parallel(regret, {case for cases in ONLINE.values() for case in cases.values()})
+    panels = []
+    for title, cases in ONLINE.items():
+        curves = {label: Curve(CHECKS, regrets[case], {}) for label, case in cases.items()}
+        panels.append(Panel(title, "cumulative regret", curves, FITTED_FROM))
+    return panels
+
+
+def by_log(note: str, values: Sequence[Array], linestyle: str) -> dict[str, Curve]:
+    """A curve for each kind of log, which keeps its colour in every panel."""
+    return {
+        f"{log} log{note}": Curve(LOG_SIZES, values[k], {"color": f"C{k}", "linestyle": linestyle})
+        for k, log in enumerate(LOG_RANDOMNESS)
+    }
+
+
+def offline_panels() -> list[Panel]:
+    found = in_parallel(learned_offline, itertools.product(LOG_RANDOMNESS, (None, 0)))
+    pessimistic = [found[log, None].suboptimality for log in LOG_RANDOMNESS]
+    bounds = [found[log, None].bound for log in LOG_RANDOMNESS]
+    plain = [found[log, 0].suboptimality for log in LOG_RANDOMNESS]
+    beside_bound = by_log("", pessimistic, "-") | by_log(", bound", bounds, "--")
+    beside_plain = by_log(", pessimism", pessimistic, "-") | by_log(", no bonus", plain, "--")
+    return [
+        Panel("Offline suboptimality and its bound, linear", "suboptimality", beside_bound),
+        Panel("Pessimism against no bonus, linear", "suboptimality", beside_plain),
+    ]
+
+
+def draw(axes: Axes, panel: Panel) -> list[list[str]]:
+    """Draw a panel, and give its rows of the table."""
+    rows = []
+    for label, curve in panel.curves.items():
+        episodes = np.asarray(curve.episodes)
+        kept = episodes >= panel.fitted_from
+        fitted = f"{slope(episodes[kept], curve.values[kept]):.2f}"
+        drawn = np.maximum(curve.values, LEAST_DRAWN)
+        axes.loglog(episodes, drawn, label=f"{label}: slope {fitted}", **curve.style)
+
+        last = curve.values[-1]
+        shown = f"{last:,.0f}" if last > 100 else f"{last:.3g}"
+        rows.append(["" if rows else panel.title, label, shown, fitted])
+    axes.set(title=panel.title, xlabel="episodes K", ylabel=panel.quantity)
+    axes.legend(frameon=False, fontsize=9)
+    return rows
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("picture", nargs="?", default="theorems.png", help="the file to draw in")
+    picture = parser.parse_args().picture
+
+    figure = Figure((15, 8.5), dpi=80, layout="constrained")
+    rows = []
+    for axes, panel in zip(figure.subplots(2, 3).flat, online_panels() + offline_panels()):
+        rows += draw(axes, panel)
     table(["panel", "curve", "last value", "slope"], rows)
+    figure.savefig(picture)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1] if len(sys.argv) > 1 else "theorems.png")
+    main()

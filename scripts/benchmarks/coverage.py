@@ -4,7 +4,6 @@ Run: python -m scripts.benchmarks.coverage [sizes] [peers] [types] [agreement] [
 """
 
 import functools
-import sys
 import time
 import tracemalloc
 from collections.abc import Callable, Iterator
@@ -15,7 +14,7 @@ import torch
 from scipy.optimize import linprog
 
 import torchsne
-from scripts.benchmarks.common import duration, in_new_process, peak_megabytes, table
+from scripts.benchmarks.common import chosen_tables, duration, in_new_process, peak_megabytes, table
 from torchsne import solve_security
 from torchsne.nn import TableFeatures
 
@@ -199,6 +198,6 @@ TABLES = {
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    for chosen in sys.argv[1:] or TABLES:
+    for chosen in chosen_tables(__doc__, TABLES):
         header, rows = TABLES[chosen]
         table(header, rows())

@@ -2,15 +2,22 @@
 
 import itertools
 import warnings
+from collections.abc import Iterator
 
 import numpy as np
 import torch
+from jaxtyping import Float
 
 import torchsne
-from scripts.benchmarks.common import in_parallel, slope, table
+from scripts.benchmarks.common import in_parallel, slope, table, take_no_flags
 
-BUDGETS, NOISE, METHODS = (5_000, 20_000, 80_000), 0.3, ("shared", "paper")
-ACCURACY, COMMIT_BUDGET, RUNS = 0.2, 10_000, 100
+BUDGETS = (5_000, 20_000, 80_000)
+NOISE = 0.3
+METHODS = ("shared", "paper")
+ACCURACY = 0.2
+COMMIT_BUDGET = 10_000
+RUNS = 100
+CLAIMS = ("the leader's inequality", "the follower's inequality", "the margin rule's response")
 
 
 def value_error(name: str, method: str, episodes: int) -> float:
@@ -19,67 +26,78 @@ def value_error(name: str, method: str, episodes: int) -> float:
     return float(np.mean([run.summary["value_error"] for run in runs]))
 
 
-def at_the_top(data: torchsne.Dataset) -> float:
-    return (data.states[:, :-1] == 5).any(1).double().mean().item()
+def error_rows() -> Iterator[list[str]]:
+    names = ("chain", "linear")
+    found = in_parallel(value_error, itertools.product(names, METHODS, BUDGETS))
+    for name, method in itertools.product(names, METHODS):
+        errors = [found[name, method, episodes] for episodes in BUDGETS]
+        figures = [f"{error:.3f}" for error in errors]
+        yield [f"`{name}`, {method}", *figures, f"{slope(BUDGETS, errors):.2f}"]
 
 
-def checks(seed: int) -> list[bool]:
-    """On a small random game: the theorem's two claims, and the margin rule's."""
+def reach_rows() -> Iterator[list[str]]:
+    chain = torchsne.games.chain(reward_noise=NOISE)
+
+    def share_at_the_top(data: torchsne.Dataset) -> float:
+        at_the_top = data.states[:, :-1] == chain.num_states - 1
+        return at_the_top.any(1).double().mean().item()
+
+    uniform = share_at_the_top(torchsne.collect(chain, episodes=400_000))
+    for method in METHODS:
+        share = share_at_the_top(torchsne.explore(chain, 20_000, method=method, progress=False).data)
+        yield [method, f"{share:.1%}", f"{share / uniform:.0f}"]
+
+
+def random_game(seed: int) -> torchsne.TabularGame:
+    """A 2x2 game with three states and three steps, which starts in state 0."""
     rng = np.random.default_rng(seed)
-    arrays = rng.uniform(-1, 1, (3, 3, 2, 2, 2)), rng.dirichlet(np.ones(3), (3, 3, 2, 2)), [1, 0, 0]
-    game = torchsne.TabularGame(*arrays, reward_noise=0.1)
+    rewards = rng.uniform(-1, 1, (3, 3, 2, 2, 2))
+    transitions = rng.dirichlet(np.ones(3), (3, 3, 2, 2))
+    return torchsne.TabularGame(rewards, transitions, [1, 0, 0], reward_noise=0.1)
+
+
+def shortfalls(game: torchsne.TabularGame, policy: torchsne.Policy) -> Float[torch.Tensor, "H"]:
+    """What the planned response costs the true follower at each step, in the worst state on the path."""
+    worst = []
+    for step in range(game.horizon):
+        states = [0] if step == 0 else range(game.num_states)
+        answer = policy(step, states)
+        payoffs = torch.einsum("sa,sab->sb", answer.leader, game.rewards(step, states)[:, 1])
+        planned = (payoffs * answer.followers[0]).sum(1)
+        worst.append((payoffs.amax(1) - planned).max())
+    return torch.stack(worst)
+
+
+def claims_held(seed: int) -> list[bool]:
+    """Which of the claims hold on a random game."""
+    game = random_game(seed)
+    options = {"accuracy": ACCURACY, "seed": seed, "progress": False}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        near, sure = (
-            torchsne.explore_then_commit(
-                game, COMMIT_BUDGET, accuracy=ACCURACY, response=rule, seed=seed, progress=False
-            )
-            for rule in ("approximate", "margin")
-        )
-
-    def shortfalls(policy: torchsne.Policy) -> torch.Tensor:
-        """What the planned response costs the true follower at each step, in the worst state on the path."""
-        worst = []
-        for step, states in enumerate(([0], range(3), range(3))):
-            answer = policy(step, states)
-            own = torch.einsum("sa,sab->sb", answer.leader, game.rewards(step, states)[:, 1])
-            worst.append((own.amax(1) - (own * answer.followers[0]).sum(1)).max())
-        return torch.stack(worst)
-
-    best, earned = (
-        torchsne.evaluate(game, torchsne.plan(game)),
-        torchsne.evaluate(game, near.policy, followers="optimistic"),
-    )
+        near = torchsne.explore_then_commit(game, COMMIT_BUDGET, response="approximate", **options)
+        sure = torchsne.explore_then_commit(game, COMMIT_BUDGET, response="margin", **options)
+    best = torchsne.evaluate(game, torchsne.plan(game))
+    earned = torchsne.evaluate(game, near.policy, followers="optimistic")
+    least_gap, _ = near.gap
     return [
-        earned >= best - near.gap[0] - ACCURACY,
-        bool(shortfalls(near.policy).sum() <= ACCURACY),
-        not shortfalls(sure.policy).any(),
+        earned >= best - least_gap - ACCURACY,
+        bool(shortfalls(game, near.policy).sum() <= ACCURACY),
+        not shortfalls(game, sure.policy).any(),
     ]
 
 
+def claim_rows() -> Iterator[tuple[str, int]]:
+    held = in_parallel(claims_held, ((seed,) for seed in range(RUNS)))
+    return zip(CLAIMS, np.sum(list(held.values()), 0))
+
+
+def main() -> None:
+    take_no_flags(__doc__)
+    budgets = [f"K = {episodes:,}" for episodes in BUDGETS]
+    table(["largest value error", *budgets, "slope"], error_rows())
+    table(["method", "episodes that reach the top of `chain`", "times uniform play"], reach_rows())
+    table(["claim", f"runs of {RUNS}"], claim_rows())
+
+
 if __name__ == "__main__":
-    settings = list(itertools.product(("chain", "linear"), METHODS))
-    errors = in_parallel(value_error, ((*setting, episodes) for setting in settings for episodes in BUDGETS))
-    found = {setting: [errors[(*setting, episodes)] for episodes in BUDGETS] for setting in settings}
-    rows = (
-        [f"`{name}`, {method}", *(f"{x:.3f}" for x in values), f"{slope(BUDGETS, values):.2f}"]
-        for (name, method), values in found.items()
-    )
-    table(["largest value error", *(f"K = {episodes:,}" for episodes in BUDGETS), "slope"], rows)
-
-    chain = torchsne.games.chain(reward_noise=NOISE)
-    uniform = at_the_top(torchsne.collect(chain, episodes=400_000))
-    shares = {
-        method: at_the_top(torchsne.explore(chain, 20_000, method=method, progress=False).data)
-        for method in METHODS
-    }
-    table(
-        ["method", "episodes that reach the top of `chain`", "times uniform play"],
-        ([name, f"{x:.1%}", f"{x / uniform:.0f}"] for name, x in shares.items()),
-    )
-
-    held = np.sum(list(in_parallel(checks, ((seed,) for seed in range(RUNS))).values()), 0)
-    table(
-        ["claim", f"runs of {RUNS}"],
-        zip(("the leader's inequality", "the follower's inequality", "the margin rule's response"), held),
-    )
+    main()

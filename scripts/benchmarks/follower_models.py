@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 import torch
-from common import interval, table
 
 import torchsne
+from scripts.benchmarks.common import interval, table
 from torchsne import Dataset, TabularGame, collect
 from torchsne.followers import SUQR, Farsighted, Logit, Rational, fit
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from scipy.optimize import Bounds, LinearConstraint, milp
 
-from scripts.benchmarks.common import duration, table
+from scripts.benchmarks.common import duration, table, take_no_flags
 from torchsne._equilibrium.bayesian.search import solve_types
 
 PEER_LIMIT = 20.0
@@ -107,6 +107,7 @@ def small_rows() -> Iterator[list[str]]:
 
 
 if __name__ == "__main__":
+    take_no_flags(__doc__)
     torch.set_num_threads(1)
     table(SEARCH_HEADER, search_rows())
     table(SMALL_HEADER, small_rows())

@@ -1,5 +1,6 @@
 """Large logs, shards and sweeps. It starts no Ray. Run: python -m scripts.benchmarks.large"""
 
+import functools
 import itertools
 import pickle
 import shutil
@@ -17,32 +18,60 @@ import pyarrow.csv
 import pyarrow.parquet as pq
 
 import torchsne
-from scripts.benchmarks.common import duration, in_new_process, peak_megabytes, seconds, table
+from scripts.benchmarks.common import duration, in_new_process, peak_megabytes, seconds, table, take_no_flags
 from torchsne._io import shards
 
 GAME = torchsne.games.patrol(horizon=10)
+FILE_ROWS = (10**6, 10**7)
 SHARD_ROWS = 500_000
+SHARD_COUNTS = (1, 4, 40)
 SERIES_ROWS = 10**7
 
 
 def write_tables(folder: Path) -> None:
-    states, (leads, follows) = GAME.names.states, GAME.names.actions
-    rewards = GAME.rewards(0, range(8)).numpy()
-    rows = [(states[x], leads[a], follows[b], *rewards[x, :, a, b]) for x, a, b in np.ndindex(8, 4, 4)]
-    pd.DataFrame(
-        rows, columns=["state", "leader_action", "follower_action", "leader_reward", "follower_reward"]
-    ).to_csv(folder / "payoffs.csv")
-    data = torchsne.collect(GAME, episodes=10**6)
-    for count in (SHARD_ROWS, 10**6, 10**7):
-        torchsne.write_log(data[: count // 10], GAME, folder / f"{count}.parquet")
+    """The game's payoffs, and a Parquet log of each size."""
+    states = GAME.names.states
+    leads, responses = GAME.names.actions
+    rewards = GAME.rewards(0, range(len(states))).numpy()
+    rows = [
+        (states[state], leads[lead], responses[response], *rewards[state, :, lead, response])
+        for state, lead, response in np.ndindex(len(states), *GAME.num_actions)
+    ]
+    columns = ["state", "leader_action", "follower_action", "leader_reward", "follower_reward"]
+    pd.DataFrame(rows, columns=columns).to_csv(folder / "payoffs.csv")
+
+    data = torchsne.collect(GAME, episodes=max(FILE_ROWS) // GAME.horizon)
+    for count in (SHARD_ROWS, *FILE_ROWS):
+        torchsne.write_log(data[: count // GAME.horizon], GAME, folder / f"{count}.parquet")
 
 
 def fit(folder: Path, log: Path) -> tuple[float, float]:
+    """Seconds, and the peak memory. A small run first loads the kernels."""
     torchsne.train_offline(GAME, torchsne.collect(GAME, episodes=2))
     source = torchsne.Shards(log) if log.is_dir() else log
-    return seconds(
-        lambda: torchsne.train_offline(*torchsne.read_tables(folder / "payoffs.csv", source)), 1
-    ), peak_megabytes()
+    took = seconds(lambda: torchsne.train_offline(*torchsne.read_tables(folder / "payoffs.csv", source)), 1)
+    return took, peak_megabytes()
+
+
+def copied_shards(folder: Path, count: int) -> Path:
+    """A new folder that holds so many copies of one shard."""
+    copies = folder / str(count)
+    copies.mkdir()
+    for number in range(count):
+        shutil.copy(folder / f"{SHARD_ROWS}.parquet", copies / f"{number}.parquet")
+    return copies
+
+
+def measure_logs(folder: Path) -> None:
+    in_new_process(write_tables, folder)
+    logs = {f"one file, {count:,} rows": folder / f"{count}.parquet" for count in FILE_ROWS}
+    for count in SHARD_COUNTS:
+        logs[f"{count} shard(s) of {SHARD_ROWS:,} rows"] = copied_shards(folder, count)
+    rows = []
+    for title, log in logs.items():
+        took, peak = in_new_process(fit, folder, log)
+        rows.append([title, duration(took), f"{peak:.0f} MB"])
+    table(["Parquet log", "read and fit", "peak memory"], rows)
 
 
 def write_series(folder: Path) -> None:
@@ -91,11 +120,14 @@ def measure_series(folder: Path) -> None:
 
 def traffic(game: torchsne.Game, folder: Path, **options: Any) -> list[Any]:
     """The passes over one shard, and the pickled bytes of their tasks and results."""
-    sent, returned, real = [], [], shards._on_shard
+    sent = []
+    returned = []
+    real = shards._on_shard
 
     def measured(reader: Any, function: Callable[[Any], Any], path: Path) -> Any:
         sent.append(len(cloudpickle.dumps((reader, function, path))))
-        returned.append(len(pickle.dumps(result := real(reader, function, path))))
+        result = real(reader, function, path)
+        returned.append(len(pickle.dumps(result)))
         return result
 
     shards._on_shard = measured
@@ -106,53 +138,35 @@ def traffic(game: torchsne.Game, folder: Path, **options: Any) -> list[Any]:
     return [len(sent), f"{sum(sent):,}", f"{sum(returned):,}"]
 
 
-if __name__ == "__main__":
+def measure_traffic(folder: Path) -> None:
+    """It reads the single shard that `measure_logs` wrote."""
+    fishery = torchsne.games.fishery()
+    data = torchsne.collect(fishery, episodes=5000)
+    torchsne.write_log(data, fishery, folder / "fishery" / "0.parquet")
+    frozen = fishery.features.requires_grad_(False)
+    rows = [
+        ["`patrol`, H=10, one-hot", *traffic(GAME, folder / "1")],
+        ["`fishery`, H=10, a frozen encoder", *traffic(fishery, folder / "fishery", features=frozen)],
+    ]
+    table(["game", "passes", "bytes of the tasks, sent once", "bytes returned for each shard"], rows)
+
+
+def measure_sweep(folder: Path) -> None:
+    sweep = functools.partial(
+        torchsne.sweep, torchsne.games.riverswim, seeds=24, episodes=6000, progress=False
+    )
+    one = seconds(lambda: sweep(run_dir=folder / "sweep1", workers=1), 1)
+    two = seconds(lambda: sweep(run_dir=folder / "sweep2", workers=2), 1)
+    row = ["24 seeds of `riverswim`, 6,000 episodes", duration(one), duration(two), f"{one / two:.2f} times"]
+    table(["sweep", "1 worker", "2 workers", "throughput"], [row])
+
+
+def main() -> None:
+    take_no_flags(__doc__)
     with tempfile.TemporaryDirectory() as scratch:
-        folder = Path(scratch)
-        measure_series(folder)
-        in_new_process(write_tables, folder)
-        logs = {f"one file, {count:,} rows": folder / f"{count}.parquet" for count in (10**6, 10**7)}
-        for count in (1, 4, 40):
-            (folder / str(count)).mkdir()
-            for k in range(count):
-                shutil.copy(folder / f"{SHARD_ROWS}.parquet", folder / str(count) / f"{k}.parquet")
-            logs[f"{count} shard(s) of {SHARD_ROWS:,} rows"] = folder / str(count)
-        measures = ((title, in_new_process(fit, folder, log)) for title, log in logs.items())
-        table(
-            ["Parquet log", "read and fit", "peak memory"],
-            ([title, duration(took), f"{peak:.0f} MB"] for title, (took, peak) in measures),
-        )
+        for measure in (measure_series, measure_logs, measure_traffic, measure_sweep):
+            measure(Path(scratch))
 
-        fishery = torchsne.games.fishery()
-        torchsne.write_log(
-            torchsne.collect(fishery, episodes=5000), fishery, folder / "fishery" / "0.parquet"
-        )
-        rows = [
-            ["`patrol`, H=10, one-hot", *traffic(GAME, folder / "1")],
-            [
-                "`fishery`, H=10, a frozen encoder",
-                *traffic(fishery, folder / "fishery", features=fishery.features.requires_grad_(False)),
-            ],
-        ]
-        table(["game", "passes", "bytes of the tasks, sent once", "bytes returned for each shard"], rows)
 
-        options = {"seeds": 24, "episodes": 6000, "progress": False}
-        took = [
-            seconds(
-                lambda n=n: torchsne.sweep(
-                    torchsne.games.riverswim, run_dir=folder / f"sweep{n}", workers=n, **options
-                ),
-                1,
-            )
-            for n in (1, 2)
-        ]
-        table(
-            ["sweep", "1 worker", "2 workers", "throughput"],
-            [
-                [
-                    "24 seeds of `riverswim`, 6,000 episodes",
-                    *map(duration, took),
-                    f"{took[0] / took[1]:.2f} times",
-                ]
-            ],
-        )
+if __name__ == "__main__":
+    main()

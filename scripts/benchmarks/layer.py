@@ -3,13 +3,12 @@
 python -m scripts.benchmarks.layer [speed] [gradients]
 """
 
-import sys
 import time
 
 import numpy as np
 import torch
 
-from scripts.benchmarks.common import duration, table
+from scripts.benchmarks.common import chosen_tables, duration, table
 from tests.nn.reference_layer import errors, random_games
 from torchsne.nn import StackelbergLayer
 
@@ -56,5 +55,6 @@ def gradients() -> None:
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    for name in sys.argv[1:] or ["speed", "gradients"]:
-        {"speed": speed, "gradients": gradients}[name]()
+    tables = {"speed": speed, "gradients": gradients}
+    for name in chosen_tables(__doc__, tables):
+        tables[name]()

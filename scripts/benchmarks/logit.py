@@ -3,8 +3,8 @@
 Run: python -m scripts.benchmarks.logit [games for each size and rationality]
 """
 
+import argparse
 import itertools
-import sys
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -87,7 +87,7 @@ def dense_search(leader: np.ndarray, follower: np.ndarray, rationality: float, p
     return max(values.max(), slsqp(leader, follower, rationality, points[order[np.sort(firsts)[:3]]]))
 
 
-def accuracy_rows(count: int = 100) -> Iterator[list[str]]:
+def accuracy_rows(count: int) -> Iterator[list[str]]:
     for shape in SHAPES:
         points = dense_points(shape[0])
         shortfalls = []
@@ -157,9 +157,16 @@ def name(shape: tuple[int, ...]) -> str:
     return "x".join(map(str, shape))
 
 
-if __name__ == "__main__":
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("games", nargs="?", type=int, default=100, help="for each size and rationality")
+    games = parser.parse_args().games
     torch.set_num_threads(1)
     table(TIMING_HEADER, timing_rows())
     table(GAP_HEADER, gap_rows())
-    table(ACCURACY_HEADER, accuracy_rows(*map(int, sys.argv[1:])))
+    table(ACCURACY_HEADER, accuracy_rows(games))
     table(FOLLOWERS_HEADER, followers_rows())
+
+
+if __name__ == "__main__":
+    main()

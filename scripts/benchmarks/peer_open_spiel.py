@@ -4,7 +4,7 @@ import json
 import sys
 import time
 
-if len(sys.argv) != 2:
+if len(sys.argv) != 2 or not sys.argv[1].endswith(".npz"):
     sys.exit("peers.py runs this file, in an environment that it builds. Run scripts/benchmarks/peers.py.")
 
 import numpy as np
@@ -25,24 +25,39 @@ def per_game(games: np.ndarray) -> float:
     return (time.perf_counter() - began) / len(made)
 
 
+def play(agents: list, rewards: np.ndarray, transitions: np.ndarray, rng: np.random.Generator) -> None:
+    """One episode from state 0, in which the agents learn."""
+    states, _, leads, responses = rewards.shape
+    horizon = len(transitions)
+    state = 0
+    actions = [None, None]
+    paid = [0.0, 0.0]
+    for step in range(horizon + 1):
+        seen = {"info_state": (step, state), "legal_actions": [list(range(leads)), list(range(responses))]}
+        now = TimeStep(seen, paid, [1.0, 1.0], StepType.LAST if step == horizon else StepType.MID)
+        outputs = [agent.step(now, actions) for agent in agents]
+        if step < horizon:
+            actions = [int(output.action) for output in outputs]
+            lead, response = actions
+            paid = rewards[state, :, lead, response]
+            state = int(rng.choice(states, p=transitions[step, state, lead * responses + response]))
+
+
 def per_episode(rewards: np.ndarray, transitions: np.ndarray) -> float:
-    counts, horizon, rng = rewards.shape[2:], len(transitions), np.random.default_rng(0)
-    agents = [MultiagentQLearner(player, 2, counts, StackelbergEqSolver()) for player in range(2)]
+    rng = np.random.default_rng(0)
+    agents = [MultiagentQLearner(player, 2, rewards.shape[2:], StackelbergEqSolver()) for player in range(2)]
     began = time.perf_counter()
     for _ in range(EPISODES):
-        state, actions, paid = 0, [None, None], [0.0, 0.0]
-        for step in range(horizon + 1):
-            seen = {"info_state": (step, state), "legal_actions": [list(range(count)) for count in counts]}
-            now = TimeStep(seen, paid, [1.0, 1.0], StepType.LAST if step == horizon else StepType.MID)
-            outputs = [agent.step(now, actions) for agent in agents]
-            if step < horizon:
-                a, b = actions = [int(output.action) for output in outputs]
-                paid = rewards[state, :, a, b]
-                state = int(rng.choice(len(rewards), p=transitions[step, state, a * counts[1] + b]))
+        play(agents, rewards, transitions, rng)
     return (time.perf_counter() - began) / EPISODES
 
 
-if __name__ == "__main__":
-    given = np.load(sys.argv[1])
+def main(path: str) -> None:
+    given = np.load(path)
     timings = {name: per_game(given[name]) for name in ("small", "large")}
-    print(json.dumps({**timings, "episode": per_episode(given["rewards"], given["transitions"])}))
+    timings["episode"] = per_episode(given["rewards"], given["transitions"])
+    print(json.dumps(timings))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])

@@ -4,7 +4,7 @@ import json
 import sys
 import time
 
-if len(sys.argv) != 2:
+if len(sys.argv) != 2 or not sys.argv[1].endswith(".npz"):
     sys.exit("peers.py runs this file, in an environment that it builds. Run scripts/benchmarks/peers.py.")
 
 import numpy as np
@@ -13,20 +13,30 @@ from quantecon.markov import DiscreteDP
 
 SWEEPS = 5, 10, 20, 50
 """Its evaluation sweeps between improvements. The default is 20, and the best of these is taken."""
+REPEATS = 5
+RELATIVE_ACCURACY = 1e-8
 
-given = np.load(sys.argv[1])
-states, actions = given["rewards"].shape
-transitions = scipy.sparse.csr_matrix(
-    (given["chances"], given["targets"], given["starts"]), (states * actions, states)
-)
-state_of, action_of = np.divmod(np.arange(states * actions), actions)
-problem = DiscreteDP(given["rewards"].ravel(), transitions, float(given["discount"]), state_of, action_of)
-accuracy = 1e-8 * np.abs(given["values"]).max()
 
-timings = []
-for sweeps in SWEEPS * 5:
-    began = time.perf_counter()
-    result = problem.solve("modified_policy_iteration", epsilon=accuracy, k=sweeps)
-    timings.append(time.perf_counter() - began)
-    assert np.abs(result.v - given["values"]).max() < 2 * accuracy
-print(json.dumps({"plan": min(timings)}))
+def problem_of(given: np.lib.npyio.NpzFile) -> DiscreteDP:
+    states, actions = given["rewards"].shape
+    entries = (given["chances"], given["targets"], given["starts"])
+    transitions = scipy.sparse.csr_matrix(entries, (states * actions, states))
+    state_of, action_of = np.divmod(np.arange(states * actions), actions)
+    return DiscreteDP(given["rewards"].ravel(), transitions, float(given["discount"]), state_of, action_of)
+
+
+def main(path: str) -> None:
+    given = np.load(path)
+    problem = problem_of(given)
+    accuracy = RELATIVE_ACCURACY * np.abs(given["values"]).max()
+    timings = []
+    for sweeps in SWEEPS * REPEATS:
+        began = time.perf_counter()
+        result = problem.solve("modified_policy_iteration", epsilon=accuracy, k=sweeps)
+        timings.append(time.perf_counter() - began)
+        assert np.abs(result.v - given["values"]).max() < 2 * accuracy
+    print(json.dumps({"plan": min(timings)}))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])

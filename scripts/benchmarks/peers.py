@@ -29,10 +29,14 @@ PEERS = {
     "quantecon": ["quantecon"],
 }
 BATCH = 20_000
+PEER_BATCH = 2_000
+"""HiGHS is timed, and its values are compared with ours, on so many of a batch's games."""
 EPISODES = 2_000
 
 
 class Race(NamedTuple):
+    """The seconds that torchsne and a peer take for the same work."""
+
     work: str
     peer: str
     ours: float
@@ -67,13 +71,12 @@ def matrix_race(size: int, count: int, zero_sum: bool = False) -> Race:
     leader, follower = random_games(count, size, size)
     if zero_sum:
         follower = 0.01 * follower - leader
-    few = leader[:2000], follower[:2000]
+    few = leader[:PEER_BATCH], follower[:PEER_BATCH]
     np.testing.assert_allclose(torchsne.solve(*few).value, highs_values(*few), atol=1e-6)
     ours = seconds(lambda: torchsne.solve(leader, follower), 7) / count
     theirs = seconds(lambda: highs_values(*few), 2) / len(few[0])
-    return Race(
-        f"a {size}x{size} game{', nearly zero-sum' if zero_sum else ''}", "HiGHS with pruning", ours, theirs
-    )
+    note = ", nearly zero-sum" if zero_sum else ""
+    return Race(f"a {size}x{size} game{note}", "HiGHS with pruning", ours, theirs)
 
 
 def several_race(size: int, count: int) -> Race:
@@ -88,12 +91,11 @@ def layer_race(size: int) -> Race:
     return Race(f"the layer, {size}x{size}, forward and backward", "cvxpylayers", ours, theirs)
 
 
-def logit_race(size: int, rationality: float = 5.0) -> Race:
-    games = random_games(300, size, size)
-    ours = seconds(lambda: torchsne.solve(*games, follower_model=f"logit:{rationality}")) / 300
-    return Race(
-        f"logit, {size}x{size}", "SLSQP, same starts", ours, logit.slsqp_seconds(games[:, :8], rationality)[0]
-    )
+def logit_race(size: int, rationality: float = 5.0, count: int = 300) -> Race:
+    games = random_games(count, size, size)
+    ours = seconds(lambda: torchsne.solve(*games, follower_model=f"logit:{rationality}")) / count
+    theirs = logit.slsqp_seconds(games[:, :8], rationality)[0]
+    return Race(f"logit, {size}x{size}", "SLSQP, same starts", ours, theirs)
 
 
 def types_race(size: int, types: int, count: int = 4) -> Race:
@@ -101,9 +103,8 @@ def types_race(size: int, types: int, count: int = 4) -> Race:
     shares = np.full(types, 1 / types)
     ours = seconds(lambda: torchsne.solve(*games, types=shares))
     theirs = seconds(lambda: [follower_types.mixed_integer(*game, shares) for game in zip(*games)], 1)
-    return Race(
-        f"{types} types, {size}x{size}", "a mixed-integer program in HiGHS", ours / count, theirs / count
-    )
+    work = f"{types} types, {size}x{size}"
+    return Race(work, "a mixed-integer program in HiGHS", ours / count, theirs / count)
 
 
 def coverage_race(targets: int) -> Race:
@@ -129,45 +130,66 @@ def planning_race() -> Race:
     return Race("10,000 states, discount 0.99", "QuantEcon, modified policy iteration", ours, theirs["plan"])
 
 
+def stage_games(game: torchsne.TabularGame) -> tuple[np.ndarray, np.ndarray]:
+    """The leader's optimal Q and the follower's rewards at every step and state, each `[H·S, A, B]`."""
+    arrays = arrays_of(game)
+    next_values = np.vstack([torchsne.plan(game).values[1:], np.zeros(game.num_states)])
+    later = np.einsum("hsct,ht->hsc", arrays["transitions"], next_values)
+    q = arrays["rewards"][:, 0] + later.reshape(game.horizon, -1, *game.num_actions)
+    follower = np.tile(arrays["rewards"][:, 1], (game.horizon, 1, 1))
+    return q.reshape(follower.shape), follower
+
+
 def episode_race() -> Race:
     game = torchsne.games.linear()
     took = seconds(lambda: torchsne.train_online(game, EPISODES, features=game.features, progress=False), 5)
-    arrays = arrays_of(game)
-    values = np.vstack([torchsne.plan(game).values[1:], np.zeros(game.num_states)])
-    later = np.einsum("hsct,ht->hsc", arrays["transitions"], values)
-    q = (arrays["rewards"][:, 0] + later.reshape(game.horizon, -1, *game.num_actions)).reshape(
-        -1, *game.num_actions
-    )
-    follower = np.tile(arrays["rewards"][:, 1], (game.horizon, 1, 1))
+    q, follower = stage_games(game)
     theirs = seconds(lambda: highs_values(q, follower), 10)
-    return Race("an online episode of `linear`", "HiGHS on its 120 stage games", took / EPISODES, theirs)
+    peer = f"HiGHS on its {len(q)} stage games"
+    return Race("an online episode of `linear`", peer, took / EPISODES, theirs)
+
+
+def open_spiel_races(small: Race, large: Race, episode: Race) -> Iterator[Race]:
+    """The same work as in three earlier races, with OpenSpiel as the peer."""
+    theirs = on_peer(
+        "open_spiel",
+        small=random_games(30, 4, 4).swapaxes(0, 1),
+        large=random_games(30, 10, 10).swapaxes(0, 1),
+        **arrays_of(torchsne.games.linear()),
+    )
+    yield small._replace(peer="OpenSpiel `solve_stackelberg`", theirs=theirs["small"])
+    yield large._replace(peer="OpenSpiel `solve_stackelberg`", theirs=theirs["large"])
+    yield episode._replace(peer="OpenSpiel `MultiagentQLearner`", theirs=theirs["episode"])
+
+
+def rlberry_race() -> Race:
+    river = torchsne.games.riverswim()
+    ours = seconds(lambda: torchsne.train_online(river, 100, progress=False))
+    theirs = on_peer("rlberry", **arrays_of(river))
+    return Race("100 episodes of `riverswim`", "rlberry-scool `LSVIUCBAgent`", ours, theirs["run"])
 
 
 def races(highs_only: bool) -> Iterator[Race]:
     small = matrix_race(4, BATCH)
+    yield small
     large = matrix_race(10, BATCH)
-    yield from (small, large, matrix_race(30, 300), matrix_race(100, 30), matrix_race(100, 5, zero_sum=True))
-    yield from (several_race(3, 40), several_race(4, 20))
+    yield large
+    yield matrix_race(30, count=300)
+    yield matrix_race(100, count=30)
+    yield matrix_race(100, count=5, zero_sum=True)
+    yield several_race(3, count=40)
+    yield several_race(4, count=20)
     yield from map(layer_race, (4, 10))
     yield from map(logit_race, (4, 10))
-    yield from (types_race(5, 10), types_race(10, 5))
+    yield types_race(5, types=10)
+    yield types_race(10, types=5)
     yield coverage_race(200)
     episode = episode_race()
     yield episode
-    if highs_only:
-        return
-    yield planning_race()
-    samples = {
-        name: random_games(30, size, size).swapaxes(0, 1) for name, size in (("small", 4), ("large", 10))
-    }
-    theirs = on_peer("open_spiel", **samples, **arrays_of(torchsne.games.linear()))
-    yield small._replace(peer="OpenSpiel `solve_stackelberg`", theirs=theirs["small"])
-    yield large._replace(peer="OpenSpiel `solve_stackelberg`", theirs=theirs["large"])
-    yield episode._replace(peer="OpenSpiel `MultiagentQLearner`", theirs=theirs["episode"])
-    river = torchsne.games.riverswim()
-    ours = seconds(lambda: torchsne.train_online(river, 100, progress=False))
-    theirs = on_peer("rlberry", **arrays_of(river))
-    yield Race("100 episodes of `riverswim`", "rlberry-scool `LSVIUCBAgent`", ours, theirs["run"])
+    if not highs_only:
+        yield planning_race()
+        yield from open_spiel_races(small, large, episode)
+        yield rlberry_race()
 
 
 def large_batches() -> dict[str, Callable[[], object]]:
@@ -198,12 +220,14 @@ def thread_rows() -> Iterator[list[str]]:
         yield [name, *map(duration, took), f"{took[0] / took[1]:.2f}"]
 
 
-if __name__ == "__main__":
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--highs-only", action="store_true")
+    parser.add_argument("--highs-only", action="store_true", help="skip the peers that must be installed")
     highs_only = parser.parse_args().highs_only
     torch.set_num_threads(1)
-    table(
-        ["work", "peer", "torchsne", "the peer", "times faster"], (race.cells() for race in races(highs_only))
-    )
+    table(["work", "peer", "torchsne", "the peer", "times faster"], map(Race.cells, races(highs_only)))
     table(["a large batch", "one thread", "two threads", "times faster"], thread_rows())
+
+
+if __name__ == "__main__":
+    main()

@@ -8,7 +8,7 @@ import itertools
 import numpy as np
 
 import torchsne
-from scripts.benchmarks.common import in_parallel, table
+from scripts.benchmarks.common import in_parallel, table, take_no_flags
 from scripts.benchmarks.hard_logs import FAMILIES, game_and_log
 
 GAMES = "chain", "riverswim", "linear", "patrol", "taxation", "market_entry"
@@ -57,6 +57,7 @@ def held(gaps: np.ndarray) -> str:
 
 
 def main() -> None:
+    take_no_flags(__doc__)
     hard = in_parallel(hard_gaps, itertools.product(FAMILIES, LOGS_BY_HORIZON))
     table(
         ["family: held, mean gap", *(f"H = {horizon:,}" for horizon in LOGS_BY_HORIZON)],

@@ -5,7 +5,7 @@ import scipy.sparse
 import torch
 
 import torchsne
-from scripts.benchmarks.common import duration, in_new_process, peak_megabytes, seconds, table
+from scripts.benchmarks.common import duration, in_new_process, peak_megabytes, seconds, table, take_no_flags
 
 DISCOUNT = 0.99
 SIZES = [(10_000, (10, 1), 10), (10_000, (4, 4), 10), (1_000_000, (10, 1), 3), (1_000_000, (4, 4), 3)]
@@ -52,6 +52,7 @@ def loss_a_step(seed: int) -> float:
 
 
 if __name__ == "__main__":
+    take_no_flags(__doc__)
     header = ["states", "stage game", "successors", "`plan`", "peak memory, with the game's arrays"]
     table(header, (in_new_process(planning_row, *size) for size in SIZES))
     losses = [loss_a_step(seed) for seed in range(10)]
