@@ -49,9 +49,26 @@ def test_stationary_and_sparse_arrays_make_the_same_game():
     assert long._transitions.chances.size == transitions.size
 
 
-def test_a_shape_that_can_be_read_two_ways_is_refused():
-    with pytest.raises(InputError, match="fits both"):
-        TabularGame(np.zeros((3, 3, 2, 2, 2)), None, [1, 0, 0], horizon=3)
+@pytest.mark.parametrize("length", [{"horizon": 3}, {"discount": 0.9}, {"horizon": 3, "discount": 0.9}])
+def test_a_shape_that_can_be_read_two_ways_is_read_by_the_number_of_players(length):
+    arrays = np.zeros((3, 3, 2, 2, 2)), None, [1, 0, 0]
+    with pytest.raises(InputError, match="fits both.*player_names"):
+        TabularGame(*arrays, **length)
+    by_step = TabularGame(*arrays, **length, player_names=["state", "firm"])
+    assert (by_step.horizon, by_step.num_actions) == (3, (2, 2))
+    alike = TabularGame(*arrays, **length, player_names=["state", "firm", "rival"])
+    assert (alike.horizon, alike.num_actions) == (length.get("horizon"), (2, 2, 2))
+
+
+def test_three_discounted_steps_of_three_states_in_every_kind_of_game():
+    initial = [1, 0, 0]
+    data = torchsne.collect(games.chain(states=3, horizon=3), episodes=5)
+    built = [
+        torchsne.estimate_game(data, num_states=3, num_actions=(2, 2), horizon=3, discount=0.9),
+        torchsne.SecurityGame(np.zeros((3, 3, 2, 2, 4)), None, initial, resources=1, discount=0.9),
+        TabularGame(np.zeros((3, 3, 2, 1, 2, 2)), None, initial, types=[1.0], discount=0.9),
+    ]
+    assert [(game.horizon, len(game.num_actions)) for game in built] == [(3, 2)] * 3
 
 
 def test_collected_episodes_follow_the_policy_and_the_transitions():

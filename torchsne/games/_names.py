@@ -51,9 +51,11 @@ class Names:
         if actions is not None and len(actions) != count:
             raise InputError(f"action_names has {len(actions)} lists. Give one for each of {count} players.")
         followers = ["follower"] if count == 2 else [f"follower{i}" for i in range(1, count)]
+        if players is None or len(players) == 0:
+            players = ["leader", *followers]
         return cls(
             _labels(states, num_states, "state_names"),
-            _labels(players or ["leader", *followers], count, "player_names"),
+            _labels(players, count, "player_names"),
             tuple(
                 _labels(None if actions is None else actions[player], size, f"action_names[{player}]")
                 for player, size in enumerate(num_actions)

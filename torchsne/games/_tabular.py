@@ -1,7 +1,7 @@
 """A finite game given by arrays."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Sequence, Sized
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -47,23 +47,31 @@ class RewardTable(NamedTuple):
         return self.leader[k], Stages(self.layout, self.followers[k], available, doubt, step=step)
 
 
+def _stated_players(*by_player: Sequence[Any] | None) -> int | None:
+    """How many players there are, if any argument that has an entry for each was given."""
+    return next((len(entries) for entries in by_player if isinstance(entries, Sized)), None)
+
+
 def _with_step_axis(
-    rewards: Tensor, states: int, typed: bool, horizon: int | None, discounted: bool
+    rewards: Tensor, states: int, typed: bool, horizon: int | None, discounted: bool, players: int | None
 ) -> Float[Tensor, "steps S players *payoffs"]:
-    """The rewards, whose shape tells whether they have a step axis."""
+    """The rewards, whose shape tells whether they have a step axis. Where it fits both, `players` tells."""
     given = tuple(rewards.shape)
     payoffs = "2, K, A, B" if typed else "1+N, A, *B"
 
     def is_one_step(shape: tuple[int, ...]) -> bool:
-        players = len(shape) - 2 - typed
-        return players >= 2 and shape[:2] == (states, players)
+        action_axes = len(shape) - 2 - typed
+        return action_axes >= 2 and shape[:2] == (states, action_axes)
 
-    if (horizon is not None or discounted) and is_one_step(given):
-        if given[0] == horizon and is_one_step(given[1:]):
+    has_no_steps = (horizon is not None or discounted) and is_one_step(given)
+    if has_no_steps and horizon in (None, given[0]) and is_one_step(given[1:]):
+        if players is None:
             raise InputError(
-                f"rewards has shape {given}, which fits both [H, S, {payoffs}] and [S, {payoffs}]. For the "
-                "first, leave out horizon=. For the second, add a first axis of size 1."
+                f"rewards has shape {given}, which fits both [H, S, {payoffs}] with {given[2]} players and "
+                f"[S, {payoffs}] with {given[1]}. Give player_names, whose number says which it is."
             )
+        has_no_steps = players == given[1]
+    if has_no_steps:
         return rewards[None]
     if not is_one_step(given[1:]):
         raise InputError(
@@ -111,7 +119,8 @@ class TabularGame(Game):
         state_names, action_names, player_names: Labels for tables and reports.
 
     Raises:
-        InputError: The shapes disagree or can be read in two ways, or a distribution doesn't sum to 1.
+        InputError: The shapes disagree, or a distribution doesn't sum to 1. Or `rewards` can be read with
+            and without a step axis, and no other argument says how many players there are.
 
     Example:
         >>> import torchsne
@@ -149,7 +158,9 @@ class TabularGame(Game):
         self._initial = as_distribution(first, "initial")
 
         given = as_tensor(rewards, "rewards")
-        stepwise = _with_step_axis(given, self.num_states, types is not None, horizon, discount is not None)
+        typed = types is not None
+        players = 2 if typed else _stated_players(player_names, action_names, available)
+        stepwise = _with_step_axis(given, self.num_states, typed, horizon, discount is not None, players)
         shown_steps = stepwise.ndim == given.ndim
         span = horizon_of(len(stepwise) if horizon is None and shown_steps else horizon, discount)
         if len(stepwise) not in (1, span.steps):
