@@ -101,3 +101,29 @@ def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "pettingzoo", None)
     with pytest.raises(ImportError, match=r"\[pettingzoo\]"):
         from_pettingzoo(Tank())
+
+
+class Timeless(torchsne.Game):
+    """An unending game that pays its step."""
+
+    num_actions = (1, 1)
+    num_states = 1
+    discount = 0.1
+
+    def initial_states(self, n, generator):
+        return torch.zeros(n)
+
+    def rewards(self, step, states):
+        return torch.full((len(states), 2, 1, 1), float(step))
+
+    def next_states(self, step, states, actions, generator):
+        return states
+
+
+def test_an_unending_game_stays_at_step_0_and_is_truncated():
+    env = to_pettingzoo(Timeless())
+    env.reset(seed=0)
+    while env.agents:
+        _, rewards, terminated, truncated, _ = env.step({"leader": 0, "follower": 0})
+        assert rewards["leader"] == 0
+    assert truncated["leader"] and not terminated["leader"]

@@ -22,7 +22,8 @@ def to_pettingzoo(game: Game) -> Any:
 
     Returns:
         A `pettingzoo.ParallelEnv` with an agent for each player, the leader first. Every episode terminates
-        at the horizon.
+        at the horizon. In an unending game it is truncated, where 1% of the discounted weight is left. The
+        rewards are not discounted.
 
     Raises:
         ImportError: The `pettingzoo` extra is not installed.

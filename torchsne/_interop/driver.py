@@ -65,9 +65,8 @@ class Driver:
         self.agents = _leader_first(list(getattr(env, "possible_agents", None) or env.agents), leader)
 
         self._action_spaces: list[Any] = [env.action_space(agent) for agent in self.agents]
-        if len(self.agents) < 2 or not all(
-            isinstance(space, spaces.Discrete) for space in self._action_spaces
-        ):
+        all_discrete = all(isinstance(space, spaces.Discrete) for space in self._action_spaces)
+        if len(self.agents) < 2 or not all_discrete:
             raise InputError(
                 f"env has the action spaces {self._action_spaces}. It needs two or more agents, each with a "
                 "Discrete one."
@@ -113,7 +112,10 @@ class Driver:
 
     def _after_the_end(self) -> View:
         return View(
-            np.zeros(self.size), np.ones(self.layout.width, np.bool_), True, np.zeros(len(self.agents))
+            vector=np.zeros(self.size),
+            mask=np.ones(self.layout.width, np.bool_),
+            ended=True,
+            rewards=np.zeros(len(self.agents)),
         )
 
     def _listed(self) -> Sequence[Any]:

@@ -37,6 +37,8 @@ def _state_space(game: Game, example: np.ndarray) -> Any:
 
 
 class GameEnv(_Base):
+    """One episode at a time of a game whose players each pick an action."""
+
     metadata = {"name": "torchsne_game_v0", "render_modes": []}
     render_mode = None
 
@@ -50,7 +52,8 @@ class GameEnv(_Base):
             )
         self.possible_agents = self._agent_names()
         self.agents: list[str] = []
-        self._length = horizon_for(game).episode()
+        self._horizon = horizon_for(game)
+        self._length = self._horizon.episode()
         self.max_cycles = self._length  # For others to read. PettingZoo's own checks overwrite it.
         self._step = 0
         self._generator = seeded(0)
@@ -71,6 +74,11 @@ class GameEnv(_Base):
     def _agent_names(self) -> list[str]:
         return list(names_for(self._game).players)
 
+    @property
+    def _game_step(self) -> int:
+        """The step as the game counts it, which in an unending one is always 0."""
+        return self._step % self._horizon.steps
+
     def action_space(self, agent: str) -> Any:
         return self.action_spaces[agent]
 
@@ -81,7 +89,7 @@ class GameEnv(_Base):
         cells = self._layout.matrix
         offered = None
         if self._step < self._length:
-            offered = availability(self._game, self._step, self._state, self._layout)
+            offered = availability(self._game, self._game_step, self._state, self._layout)
         mask = np.ones(cells.width, np.int8) if offered is None else offered[0].astype(np.int8)
         self._masks = cells.split(mask)
         state = self._state.cpu().numpy()[0]
@@ -127,15 +135,17 @@ class GameEnv(_Base):
             raise InputError("No episode is running. Call reset first.")
         played, infos = self._joint_action(actions)
         joint_action = torch.tensor([played])
-        paid = observe(self._game, self._step, self._state, joint_action, self._generator)
-        self._state = advance(self._game, self._step, self._state, joint_action, self._generator)
+        paid = observe(self._game, self._game_step, self._state, joint_action, self._generator)
+        self._state = advance(self._game, self._game_step, self._state, joint_action, self._generator)
         self._step += 1
 
         over = self._step == self._length
         if over:
             self.agents = []
         rewards = dict(zip(agents, paid[0].tolist()))
-        return self._observations(), rewards, dict.fromkeys(agents, over), dict.fromkeys(agents, False), infos
+        terminated = dict.fromkeys(agents, over and not self._horizon.unending)
+        truncated = dict.fromkeys(agents, over and self._horizon.unending)
+        return self._observations(), rewards, terminated, truncated, infos
 
     def render(self) -> None:
         """There is nothing to draw."""
