@@ -8,7 +8,9 @@ from tests.report.pages import Page
 from torchsne import InputError, games, sweep
 from torchsne._config import TRAINERS
 from torchsne._report import write_report
+from torchsne._runs.folder import SUMMARY, write_json
 from torchsne._sweep.grid import trials_of
+from torchsne._sweep.statistics import over_seeds, write_results
 from torchsne.followers import Logit, Rational
 
 
@@ -29,9 +31,20 @@ def test_each_model_has_one_name():
     ]
 
 
+def test_a_figure_does_not_replace_the_setting_of_its_name(tmp_path):
+    trials = trials_of("explore", 2, {"accuracy": [0.5], "episodes": [100]}, {})
+    for trial, reached in zip(trials, (0.3, 0.4)):
+        summary = {"accuracy": reached, "episodes": 100, "policy_value": 1.0}
+        write_json(tmp_path / trial.name / SUMMARY, summary)
+    results = write_results(tmp_path, trials, {})
+    assert over_seeds(results, ["accuracy"])[["accuracy", "seeds"]].values.tolist() == [[0.5, 2]]
+    assert results.filter(like="reported").to_dict("list") == {"reported_accuracy": [0.3, 0.4]}
+
+
 def test_what_is_refused_before_any_work(tmp_path):
     for options, message in (
         ({"confidence": 0.9}, "no setting 'confidence'"),
+        ({"grid": {"beta": iter([1, 2])}}, "Give a list"),
         ({"betta": 1}, "Did you mean 'beta'"),
         ({"grid": {"follower_model": ["rational", "logt:2"]}}, "Did you mean 'logit'"),
         ({"grid": {"optimizer": [lambda *_: 0, lambda *_: 1]}}, "share a folder"),

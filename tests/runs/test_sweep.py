@@ -9,8 +9,8 @@ import pytest
 import torchsne
 from tests.reference import curves
 from torchsne import InputError, games, sweep
+from torchsne._runs.seeds import summarise
 from torchsne._runs.workers import on_processes
-from torchsne._sweep.statistics import summarise
 
 
 def test_a_sweep_equals_its_runs_and_does_only_what_is_missing(cli, tmp_path):

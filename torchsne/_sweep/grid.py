@@ -5,7 +5,7 @@ import itertools
 import math
 import urllib.parse
 import zlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from torchsne._config import FITTED, TRAINERS, Following, Rule, Training
@@ -45,7 +45,8 @@ def _check_distinct(name: str, values: Sequence[Any]) -> None:
     seen: dict[Any, Any] = {}
     for value in values:
         label = _model_label(value) if name == "follower_model" else recorded(Training(optimizer=value))[name]
-        built_in = str(label).partition(":")[0].partition("(")[0] in (*BUILT_IN, FITTED)
+        kind = str(label).partition(":")[0].partition("(")[0]
+        built_in = kind in (*BUILT_IN, FITTED)
         if not built_in and seen.setdefault(label, value) != value:
             raise InputError(
                 f"grid has two values for {name!r} that are both named {label!r}, so their trials would "
@@ -80,7 +81,7 @@ def trials_of(
     if "seed" in grid:
         raise InputError("A sweep sets each trial's seed. Use seeds=, with a count or a list.")
     for name, values in grid.items():
-        if isinstance(values, str) or not isinstance(values, Iterable) or len(values) == 0:
+        if isinstance(values, str) or not isinstance(values, Collection) or len(values) == 0:
             raise InputError(f"grid has {values!r} for {name!r}. Give a list of one or more values.")
         if name in _OBJECTS:
             _check_distinct(name, values)

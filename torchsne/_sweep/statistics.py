@@ -10,7 +10,6 @@ from torchsne._io.writing import write_frame
 from torchsne._runs.folder import RESULTS
 from torchsne._runs.record import Record
 from torchsne._runs.seeds import by_point
-from torchsne._runs.seeds import summarise as summarise
 from torchsne._sweep.grid import Trial
 
 _INTERVALS = "logged_value", "gain", "gain_as_logged"
@@ -29,13 +28,22 @@ def _figures(summary: Mapping[str, Any]) -> dict[str, Any]:
     return figures
 
 
+def _side_by_side(labels: pd.DataFrame, figures: pd.DataFrame) -> pd.DataFrame:
+    """A figure with the name of a swept setting is `reported_NAME`, unless it only repeats the setting."""
+    for name in figures.columns.intersection(labels.columns):
+        reported = figures[name].dropna()
+        if (reported == labels[name][reported.index]).all():
+            figures = figures.drop(columns=name)
+        else:
+            figures = figures.rename(columns={name: f"reported_{name}"})
+    return labels.join(figures)
+
+
 def write_results(path: Path, trials: Sequence[Trial], failed: Mapping[str, str]) -> pd.DataFrame:
     """Gather a row for each trial from its folder, and store the table."""
-    rows = [
-        {"trial": trial.name, **trial.labels, **_figures(Record(path / trial.name).summary)}
-        for trial in trials
-    ]
-    results = pd.DataFrame(rows).assign(error=[failed.get(trial.name) for trial in trials])
+    labels = pd.DataFrame([{"trial": trial.name, **trial.labels} for trial in trials])
+    figures = pd.DataFrame([_figures(Record(path / trial.name).summary) for trial in trials])
+    results = _side_by_side(labels, figures).assign(error=[failed.get(trial.name) for trial in trials])
     # Text is written as categories, which is how the table writer takes labels.
     texts = [name for name in ("error", "verdict") if name in results]
     stored = results.astype(dict.fromkeys(texts, "string")).astype(dict.fromkeys(texts, "category"))
@@ -44,4 +52,5 @@ def write_results(path: Path, trials: Sequence[Trial], failed: Mapping[str, str]
 
 
 def over_seeds(results: pd.DataFrame, swept: list[str]) -> pd.DataFrame:
+    """A row for each point of the grid."""
     return pd.DataFrame(by_point(results, swept))

@@ -58,7 +58,8 @@ class SweepResult:
     Attributes:
         results: One row for each trial: `trial`, which is its folder's name, its values of the grid, `seed`,
             the single figures of its summary, and `error`. A follower model appears by its name. An
-            interval such as `gain` has two more columns, `gain_low` and `gain_high`.
+            interval such as `gain` has two more columns, `gain_low` and `gain_high`. A figure that differs
+            from the swept setting of its name, such as `accuracy`, is `reported_accuracy`.
         summary: One row for each point of the grid that has a finished trial: its values, the number of
             `seeds`, and the metric's `mean` and interquartile mean `iqm`. Each has a 95% bootstrap interval
             in `_low` and `_high`, which are NaN with one seed.
