@@ -9,7 +9,6 @@ from torchsne._equilibrium.logit import (
     differentiable_logit,
     differentiable_logit_followers,
     logit_equilibrium,
-    logit_responses,
     one_follower,
     solve_logit,
     solve_logit_followers,
@@ -64,8 +63,9 @@ def test_no_sampled_commitment_beats_the_value_or_the_bound(shape, rationality, 
         np.testing.assert_allclose(commitments.sum(1), 1, atol=1e-13)
         really = earned(*games, rationality, commitments[:, None])[:, 0]
         np.testing.assert_allclose(solution.value, really, atol=1e-9)
-        responses = logit_responses(games[1], None, commitments, rationality)
-        np.testing.assert_array_equal(solution.strategies[:, actions:], responses.reshape(len(responses), -1))
+        scores = rationality * np.einsum("na,nkab->nkb", commitments, games[1])
+        responses = scipy.special.softmax(scores, -1).reshape(len(scores), -1)
+        np.testing.assert_allclose(solution.strategies[:, actions:], responses, atol=1e-9)
         assert (solution.value >= sampled - 1e-9).all()
     if actions == 2 or rationality == 0:
         assert (tight.bound - tight.value).max() < 1e-6
@@ -132,15 +132,6 @@ def test_a_mask_is_the_smaller_game(rationality):
     np.testing.assert_allclose(masked.value, expected.value, atol=1e-10)
     np.testing.assert_allclose(masked.bound, expected.bound, atol=1e-7)
     assert not masked.strategies[:, [0, 6, 10]].any()
-
-
-def test_a_warm_start_is_climbed(monkeypatch):
-    games = typed_games(50, 1, 5, 5)
-    best = solve_logit(*games, None, 30.0, tight_bound=False)
-    monkeypatch.setattr(one_follower, "all_starts", lambda games: np.full((len(games.rows), 1, 5), 0.2))
-    assert (solve_logit(*games, None, 30.0, tight_bound=False).value < best.value - 0.01).any()
-    warm = solve_logit(*games, None, 30.0, tight_bound=False, start=best.strategies[:, :5])
-    assert (warm.value >= best.value - 1e-13).all()
 
 
 def test_a_game_is_solved_alike_in_any_batch():

@@ -63,15 +63,15 @@ def _guaranteed(
     alive = np.ones((*commitments.shape[:2], layout.profiles), np.bool_)
     if stages.available is not None:
         alive &= stages.available[:, None, layout.slots].all(-1)
-    means, spreads = (
-        np.einsum("gka,gnaj->gknj", commitments, part, order="C").reshape(
-            -1, layout.followers, layout.profiles
-        )
-        for part in (stages.followers, doubt)
-    )
-    _eliminate(
-        means, spreads, layout.actions.T.copy(), layout.strides[1:], alive.reshape(-1, layout.profiles)
-    )
+
+    def under_each(payoffs: Float[Array, "n N A J"]) -> Float[Array, "m N J"]:
+        mixed = np.einsum("gka,gnaj->gknj", commitments, payoffs, order="C")
+        return mixed.reshape(-1, layout.followers, layout.profiles)
+
+    means = under_each(stages.followers)
+    spreads = under_each(doubt)
+    actions = layout.actions.T.copy()
+    _eliminate(means, spreads, actions, layout.strides[1:], alive.reshape(-1, layout.profiles))
     return np.where(alive, commitments @ q, np.inf)
 
 

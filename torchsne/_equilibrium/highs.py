@@ -6,6 +6,9 @@ from jaxtyping import Float
 from torchsne._arrays import Array
 from torchsne._errors import SolverError
 
+_FEASIBLE = 1e-10  # HiGHS's own tolerance, on rows and costs that are scaled to 1.
+_CHECK = 1e-8  # By how much its answer may miss a row.
+
 
 def maximise(
     objective: Float[Array, "n"], rows: Float[Array, "n m"], x: Float[Array, "n"], dual: Float[Array, "m"]
@@ -23,9 +26,11 @@ def maximise(
     matrix = np.vstack([(rows / scale).T, np.ones(n)])
 
     lp = highspy.HighsLp()
-    lp.num_col_, lp.num_row_ = n, m + 1
+    lp.num_col_ = n
+    lp.num_row_ = m + 1
     lp.col_cost_ = (objective.max() - objective) / spread
-    lp.col_lower_, lp.col_upper_ = np.zeros(n), np.ones(n)
+    lp.col_lower_ = np.zeros(n)
+    lp.col_upper_ = np.ones(n)
     lp.row_lower_ = np.append(np.zeros(m), 1.0)
     lp.row_upper_ = np.append(np.full(m, highspy.kHighsInf), 1.0)
     lp.a_matrix_.format_ = highspy.MatrixFormat.kRowwise
@@ -35,8 +40,8 @@ def maximise(
 
     solver = highspy.Highs()
     solver.setOptionValue("output_flag", False)
-    solver.setOptionValue("primal_feasibility_tolerance", 1e-10)
-    solver.setOptionValue("dual_feasibility_tolerance", 1e-10)
+    solver.setOptionValue("primal_feasibility_tolerance", _FEASIBLE)
+    solver.setOptionValue("dual_feasibility_tolerance", _FEASIBLE)
     solver.setOptionValue("small_matrix_value", 1e-12)
     solver.passModel(lp)
     solver.run()
@@ -48,7 +53,7 @@ def maximise(
         x[:] = np.maximum(solution.col_value, 0.0)
         x /= x.sum()
         dual[:] = np.maximum(solution.row_dual[:m], 0.0) * spread / scale
-        if (matrix @ x).min() >= -1e-8:
+        if (matrix @ x).min() >= -_CHECK:
             return float(objective @ x)
     raise SolverError(
         f"Neither the simplex kernel nor HiGHS (status {status.name}) gave a checked answer to a stage "

@@ -27,14 +27,18 @@ PROVEN = 1e-6
 SMALL_GAME = 256
 """Up to this many joint actions, branch and bound soon finds equilibria, and its root LP is quick."""
 
-GLANCE_WORK, QUICK_WORK = 2e7, 2e9
-"""Budgets for one game, in matrix entries visited: about a hundredth of a second, and about a second."""
+GLANCE_WORK = 2e7
+"""A budget for one game, in matrix entries visited: about a hundredth of a second."""
+QUICK_WORK = 2e9
+"""About a second."""
 
-_QUICK_NODES, _FULL_NODES = 1_000, 40_000
+_QUICK_NODES = 1_000
+_FULL_NODES = 40_000
 _QUEUE_ENTRIES = 2**25  # 256 MB of waiting nodes
 _ENTRIES_PER_SECOND = 2e6  # A larger root LP would spend much of its time on being written.
 _TINY_GAME = 32  # With no more joint actions, a quick search of one game is over before Ctrl-C matters.
-_QUICK_ITERATIONS, _FULL_ITERATIONS = 30, 1_000  # of the dual bound, at each temperature
+_QUICK_ITERATIONS = 30  # of the dual bound, at each temperature
+_FULL_ITERATIONS = 1_000
 _MOST_RESTARTS = 300
 _MOST_LOST_CURVES = 30
 _TERMS_PER_SECOND = 2e4  # SCIP achieves nothing on a model with more terms for each second that it gets.
@@ -146,9 +150,8 @@ def finish_optimistic(game: UnitGame, solution: Solution, deadline: Deadline, qu
         improve(*game.as_batch(), solution, _FULL_NODES, deadline.share(0.5))
         _ensure_equilibrium(game, solution, deadline)
     if large and _is_open(solution):
-        relaxed = correlated.relax(
-            game, _QUICK_ITERATIONS if quick else _FULL_ITERATIONS, deadline.share(0.4)
-        )
+        iterations = _QUICK_ITERATIONS if quick else _FULL_ITERATIONS
+        relaxed = correlated.relax(game, iterations, deadline.share(0.4))
         solution.bound[0] = min(solution.bound[0], relaxed.bound)
         if not quick:
             share = 0.5 if _suits_scip(game, deadline.share(0.5)) else 1.0

@@ -11,11 +11,11 @@ from jaxtyping import Float, Int
 
 from torchsne._arrays import Array
 from torchsne._config import Rule
-from torchsne._equilibrium.oracle import Where, solve_stages
+from torchsne._equilibrium.oracle import solve_stages
 from torchsne._equilibrium.pure import solve_pure
 from torchsne._equilibrium.search.games import UnitGame
 from torchsne._equilibrium.search.worst import against_worst, responses
-from torchsne._equilibrium.stages import Solution, Stages, expectation
+from torchsne._equilibrium.stages import Solution, Stages, Where, expectation
 from torchsne._jit import kernel
 
 _DIGITS = 10  # Equilibria that agree to this many decimals are the same.

@@ -16,12 +16,7 @@ TOLERANCE = 1e-7
 
 _GRACE = 0.25  # The seconds that SCIP gets to stop in.
 _LONGEST = 1e19  # SCIP refuses a longer time limit.
-_SOUND = (
-    "optimal",
-    "gaplimit",
-    "timelimit",
-    "userinterrupt",
-)
+_SOUND = "optimal", "gaplimit", "timelimit", "userinterrupt"
 """An equilibrium always exists, so any other status is a failure, and proves nothing."""
 
 
@@ -136,10 +131,9 @@ def solve(
     incumbent: Float[Array, "T"] | None = None,
 ) -> tuple[Float[Array, "T"] | None, float]:
     """SCIP's best strategies, not yet polished, and its upper bound. Payoffs must have range 1."""
+    known = np.zeros(layout.width) if incumbent is None else incumbent
     try:
-        formulation = _Formulation(
-            layout, np.zeros(layout.width) if incumbent is None else incumbent, deadline
-        )
+        formulation = _Formulation(layout, known, deadline)
         for player, payoffs in enumerate(followers, start=1):
             formulation.add_best_responses(player, payoffs)
     except TimeoutError:

@@ -49,7 +49,7 @@ class Committer:
     def __init__(self, game: Game, episodes: int, features: nn.Module | None, settings: Commit) -> None:
         least = least_episodes(game, settings)
         check_budget(episodes, least + 1)
-        Opponents(game, settings)
+        Opponents(game, settings)  # It refuses bad settings now, and not after the exploration.
         self._game = game
         self._settings = settings
         self._features = checked_features(game, features, settings)

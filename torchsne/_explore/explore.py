@@ -45,12 +45,12 @@ def findings(explorer: Explorer, game: Game) -> tuple[tuple[tuple[int, str], ...
     reached = reachable(explorer.tally)
     names = names_for(game).states
     unreached = tuple((int(step), names[state]) for step, state in np.argwhere(~reached))
+    error = likely_error(explorer.samples, explorer.tally, explorer.allowed, explorer.initial())
+    unseen = explorer.allowed & reached[..., None] & (explorer.samples.count == 0)
     return unreached, {
-        "likely_value_error": likely_error(
-            explorer.samples, explorer.tally, explorer.allowed, explorer.initial()
-        ),
+        "likely_value_error": error,
         "value_error": explorer.true_error(),
-        "unseen_cases": int((explorer.allowed & reached[..., None] & (explorer.samples.count == 0)).sum()),
+        "unseen_cases": int(unseen.sum()),
         "unreached": len(unreached),
         "states_never_reached": [names[state] for state in np.flatnonzero(~reached.any(0))[:_SHOWN]],
     }

@@ -92,7 +92,8 @@ class Explorer:
             return self._euler.batch(self._generator)
         to_checkpoint = CHECKPOINT_EPISODES - self.episode % CHECKPOINT_EPISODES
         room = min(self._episodes - self.episode, to_checkpoint)
-        return *shared_batch(self.tally, self._pooled, self.allowed, self.episode, room, self._generator), 0
+        batch = shared_batch(self.tally, self._pooled, self.allowed, self.episode, room, self._generator)
+        return *batch, 0
 
     def _play(self, policies: Int[Array, "policies H S"], which: Int[Array, "n"]) -> Episodes:
         layout = self._layout
@@ -187,10 +188,8 @@ class Explorer:
         self.log = Log(state.get("log"))
         self._generator.set_state(state["generator"])
         self.samples = Samples(*(part.numpy() for part in state["samples"]))
-        counts = scipy.sparse.csr_array(
-            tuple(part.numpy() for part in state["tally"]), self.tally.counts.shape
-        )
-        self.tally = self.tally._replace(counts=counts)
+        entries = tuple(part.numpy() for part in state["tally"])
+        self.tally = self.tally._replace(counts=scipy.sparse.csr_array(entries, self.tally.counts.shape))
         self.tally = self.tally._replace(starts=self.tally.visits()[0].sum(1))
         if self._euler is not None:
             counts, self._euler.rounds = state["euler"]

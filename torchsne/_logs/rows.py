@@ -83,11 +83,8 @@ def check_available(logged: Rows, game: Game) -> None:
         if not allowed.all():
             k, player = first_index(~allowed)
             row = places[k]
-            index = [
-                0 if logged.episodes is None else int(logged.episodes[row]),
-                int(logged.steps[row]),
-                player,
-            ]
+            episode = 0 if logged.episodes is None else int(logged.episodes[row])
+            index = [episode, int(logged.steps[row]), player]
             raise InputError(
                 f"data.actions has {int(rows.actions[row, player])} at index {index}, which the game doesn't "
                 "offer in that state. Correct the log or the game."

@@ -152,9 +152,8 @@ def in_regions(game: Game, policy: Policy, parts: Parts, *, logged: bool) -> Cho
     grid = Grid(_periods(horizon.steps), _cuts(points, commitments))
     visits = logged_play = None
     if logged:
-        totals = np.sum(
-            list(parts.map(functools.partial(_logged_totals, grid, layout.commitment, covering))), axis=0
-        )
+        count = functools.partial(_logged_totals, grid, layout.commitment, covering)
+        totals = np.sum(list(parts.map(count)), axis=0)
         visits = totals[..., 0]
         logged_play = None if np.isnan(totals).any() else _means(totals)
     return Choices(

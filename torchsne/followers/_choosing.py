@@ -64,7 +64,9 @@ def _with_rule(model: FollowerModel, rule: Rule) -> FollowerModel:
         name: getattr(rule, name) for name in Rule.names() if getattr(rule, name) != getattr(usual, name)
     }
     if not isinstance(model, Rational):
-        for name in given.keys() - {"time_limit"}:
+        refused = [name for name in given if name != "time_limit"]
+        if refused:
+            name = refused[0]
             raise InputError(
                 f"{name}={given[name]!r} is for rational followers, and does not work with "
                 f"{type(model).__name__}. Leave it out."

@@ -70,6 +70,7 @@ class Game:
             self._shares = as_shares(types)
 
     def initial_states(self, n: int, generator: Generator) -> Shaped[Tensor, "n *state"]:
+        """The first states of `n` episodes."""
         raise self._missing("initial_states(n, generator)")
 
     def rewards(self, step: int, states: Shaped[Tensor, "n *state"]) -> Float[Tensor, "n players *A_B"]:
@@ -83,6 +84,7 @@ class Game:
         actions: Int[Tensor, "n players"],
         generator: Generator,
     ) -> Shaped[Tensor, "n *state"]:
+        """A draw of what follows each state and joint action. The leader's action is the first."""
         raise self._missing("next_states(step, states, actions, generator)")
 
     def sample_rewards(
@@ -167,7 +169,8 @@ def _result(game: Game, method: str, result: Data, shape: tuple[int, ...] | int)
 def _states(game: Game, method: str, result: Data, shape: tuple[int, ...] | int) -> Tensor:
     states, name = _result(game, method, result, shape)
     if game.num_states is not None:
-        return as_indices(_result(game, method, states, (len(states),))[0], name, game.num_states).clone()
+        indices, _ = _result(game, method, states, (len(states),))
+        return as_indices(indices, name, game.num_states).clone()
     if not states.isfinite().all():
         check_finite(as_array(states), name)
     return states.clone()  # The game may use its buffer again.

@@ -17,11 +17,10 @@ from jaxtyping import Bool, Float
 from torch import nn
 
 from torchsne._arrays import Array, Data
-from torchsne._equilibrium.oracle import Where
 from torchsne._equilibrium.programs import Optima, Programs, deviators, programs_of
 from torchsne._equilibrium.smoothed import solve_programs
 from torchsne._equilibrium.solve import Equilibrium
-from torchsne._equilibrium.stages import Solution, Stages
+from torchsne._equilibrium.stages import Solution, Stages, Where
 from torchsne._errors import InputError, SolverError, suggest
 from torchsne.nn._function import Backend, commit
 

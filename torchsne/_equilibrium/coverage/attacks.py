@@ -39,9 +39,8 @@ def respond(
     best = own.max(-1)
     tolerance = _TIED * np.ptp(attacker, (-2, -1)) + 2 * ROUNDING * np.abs(best)
     paid = payoffs_at(defender, coverage)
-    attacked = np.where(own >= (best - tolerance)[..., None], -paid if pessimistic else paid, -np.inf).argmax(
-        -1
-    )
+    is_best = own >= (best - tolerance)[..., None]
+    attacked = np.where(is_best, -paid if pessimistic else paid, -np.inf).argmax(-1)
     np.put_along_axis(own, attacked[..., None], -np.inf, -1)
     return attacked, best - own.max(-1) + tolerance
 

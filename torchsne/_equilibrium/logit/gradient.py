@@ -180,9 +180,8 @@ def differentiable_logit_followers(
     count, actions, profiles = leader.shape
     sizes = list(layout.num_actions[1:])
     own, others, sharpness = _in_double(leader, followers, rationality)
-    cells = torch.tensor(
-        layout.joint(np.ones((count, layout.width), bool) if available is None else available)
-    )
+    mask = np.ones((count, layout.width), bool) if available is None else available
+    cells = torch.tensor(layout.joint(mask))
     own, top = _lowered(own, cells, (1, 2))
     shape = (count, *layout.num_actions)
     tables = [
@@ -218,9 +217,8 @@ def differentiable_logit_followers(
     origin = torch.zeros_like(chances, requires_grad=True)
     jacobian = _jacobian(residual(solved[:, :actions], origin), origin)
     inverse, singular = torch.linalg.inv_ex(jacobian)
-    if (
-        singular.any()
-    ):  # Exactly at a bifurcation, where the principal branch has no part in the free direction.
+    if singular.any():
+        # Exactly at a bifurcation, where the principal branch has no part in the free direction.
         inverse[singular > 0] = torch.linalg.pinv(jacobian[singular > 0])
 
     def respond(commitment: Tensor) -> Tensor:

@@ -44,27 +44,12 @@ def _masks(
     return rows, columns, rows[:, None, :, None] & columns[:, None, None, :]
 
 
-def _scores(follower: Float[Array, "n K A B"], cells: Bool[Array, "n 1 A B"], rationality: float) -> Array:
-    return times_rationality(below_greatest(follower, cells, -1)[0], rationality)
-
-
 def _respond(
     scores: Float[Array, "n K A B"], columns: Bool[Array, "n B"], commitments: Float[Array, "n A"]
 ) -> Float[Array, "n K B"]:
     expected = np.where(columns[:, None], np.einsum("na,nkab->nkb", commitments, scores), -np.inf)
     weights = np.exp(expected - expected.max(-1, keepdims=True))
     return weights / weights.sum(-1, keepdims=True)
-
-
-def logit_responses(
-    follower: Float[Array, "n K A B"],
-    available: Bool[Array, "n A+B"] | None,
-    commitments: Float[Array, "n A"],
-    rationality: float,
-) -> Float[Array, "n K B"]:
-    """Each type's softmax(rationality * expected payoff) over its available actions."""
-    _, columns, cells = _masks(available, follower.shape)
-    return _respond(_scores(follower, cells, rationality), columns, commitments)
 
 
 def all_starts(games: Games) -> Float[Array, "n starts A"]:
@@ -89,7 +74,7 @@ def _splits(types: int, actions: int) -> int:
 
 
 def _solve_batch(
-    games: Games, warm: Float[Array, "n A"] | None, tight_bound: bool, stop: Stop
+    games: Games, tight_bound: bool, stop: Stop
 ) -> tuple[Float[Array, "n A"], Float[Array, "n"]]:
     """The commitments, and the bounds in the games' own units."""
     count, types, actions, responses = games.leader.shape
@@ -98,10 +83,7 @@ def _solve_batch(
     face = new_face(actions, room=min(actions + 1, 2 * types * responses + 16))
     commitments = np.zeros((count, actions))
     values = np.full(count, -np.inf)
-    starts = all_starts(games)
-    if warm is not None:
-        starts = np.concatenate([on_simplex(warm[:, None], games.rows), starts], 1)
-    search(games, np.ascontiguousarray(starts), play, face, stop, commitments, values)
+    search(games, np.ascontiguousarray(all_starts(games)), play, face, stop, commitments, values)
 
     bounds = np.zeros(count)
     if tight_bound:
@@ -137,7 +119,8 @@ def normalised(
     """The games in the kernels' units, with the top and the span of the leader's payoffs."""
     rows, columns, cells = _masks(available, leader.shape)
     unit_leader, top, span = to_unit_range(leader, cells)
-    scores = _scores(follower, cells, rationality)
+    lowered, _ = below_greatest(follower, cells, -1)
+    scores = times_rationality(lowered, rationality)
     games = Games(
         np.ascontiguousarray(unit_leader), np.ascontiguousarray(scores), shares.copy(), rows, columns
     )
@@ -152,13 +135,12 @@ def solve_logit(
     rationality: float,
     *,
     tight_bound: bool,
-    start: Float[Array, "n A"] | None = None,
 ) -> Solution:
     """Solve the batch, on as many threads as torch uses if it is large.
 
     The strategies are the commitment and then each type's response, A + K * B entries in all. `value` is what
-    they earn, and no commitment earns more than `bound`. Without `tight_bound` the bound is nearly free. The
-    result is no worse than `start`, but for rounding. No game's result depends on the rest of the batch.
+    they earn, and no commitment earns more than `bound`. Without `tight_bound` the bound is nearly free.
+    No game's result depends on the rest of the batch.
     """
     count, types, actions, responses = leader.shape
     solution = Solution(np.empty((count, actions + types * responses)), np.empty(count), np.empty(count))
@@ -166,7 +148,7 @@ def solve_logit(
     def solve(part: slice, stop: Stop) -> None:
         mask = None if available is None else available[part]
         games, top, span = normalised(leader[part], follower[part], shares, mask, rationality)
-        commitments, bounds = _solve_batch(games, None if start is None else start[part], tight_bound, stop)
+        commitments, bounds = _solve_batch(games, tight_bound, stop)
         chances = _respond(games.scores, games.columns, commitments)
         paid = np.einsum("na,nkab->nkb", commitments, games.leader)
         values = ((paid * chances).sum(-1) * shares).sum(-1)

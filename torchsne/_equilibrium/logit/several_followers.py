@@ -190,18 +190,11 @@ def _bound(
     return (greatest + (assured * (leader.payoffs - greatest[..., None])).sum(-1)).max(1)
 
 
-def solve_logit_followers(
-    leader: Float[Array, "n A J"],
-    stages: Stages,
-    rationality: float,
-    *,
-    start: Float[Array, "n A"] | None = None,
-) -> Solution:
+def solve_logit_followers(leader: Float[Array, "n A J"], stages: Stages, rationality: float) -> Solution:
     """Search for the best commitment against the followers' principal logit equilibrium.
 
     The followers' strategies are those of `logit_equilibrium`, `value` is what they earn, and no
-    commitment earns more than `bound`. The result is no worse than `start`, but for rounding.
-    `stages.doubt` is not used.
+    commitment earns more than `bound`. `stages.doubt` is not used.
     """
     count, actions, _ = leader.shape
     layout = stages.layout
@@ -214,8 +207,6 @@ def solve_logit_followers(
         payoffs, top, span = to_unit_range(leader[part], layout.joint(mask))
         side = Leader(np.ascontiguousarray(payoffs), np.array(mask[:, :actions], order="C"))
         starts = _candidates(side, games, scaled, layout)
-        if start is not None:
-            starts = np.concatenate([on_simplex(start[part, None], side.rows), starts], 1)
         commitments = _search(side, games, scaled, starts, stop)
         chances = _checked_equilibrium(games, scaled, commitments, stop)
         values = _values(side, games, commitments[:, None], chances[:, None])[:, 0]

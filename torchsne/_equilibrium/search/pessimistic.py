@@ -24,8 +24,10 @@ from torchsne._equilibrium.stages import Solution
 _WARY = 1e-7  # The search also fears near equilibria, so that it ends clear of every tie.
 _NEAR_BOUND = 10 * PROVEN  # A commitment this near to the bound ends the search.
 _EXTRA_MARGINS = (1e-6, 1e-3, 3e-2)
-_QUICK_LATTICE, _FULL_LATTICE = 100, 2_000  # points
-_QUICK_CLIMBS, _FULL_CLIMBS = 3, 8
+_QUICK_LATTICE = 100  # points
+_FULL_LATTICE = 2_000
+_QUICK_CLIMBS = 3
+_FULL_CLIMBS = 8
 _MOST_ROUNDS = 150  # of a climb
 _MOST_EDGES = 30  # that one round tries
 _LEAST_STEP = 2.0**-21

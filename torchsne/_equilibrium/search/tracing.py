@@ -21,14 +21,16 @@ from torchsne._equilibrium.stages import incentive
 from torchsne._jit import kernel
 
 _MOST_STEPS = 20_000
-_LONGEST, _SHORTEST = 0.5, 1e-9  # steps along the curve
+_LONGEST = 0.5  # of the steps along the curve
+_SHORTEST = 1e-9
 _GROWTH = 1.5  # of the step, after a success
 _CORRECTIONS = 6
 _DRIFT = 0.5  # A correction of over this share of the step may have jumped to another part of the curve.
 _ON_CURVE = 1e-5  # The residual that a point may have, beyond the rounding error of λ·payoff.
 _ROUNDING = 1e-14
-_FIRST_TRY, _LAST_TRY = 100.0, 1e12  # The range of λ in which to try for the exact equilibrium,
-_TRY_EVERY = 3.0  # each time that λ has grown by this factor.
+_FIRST_TRY = 100.0  # The exact equilibrium is first tried for at this λ,
+_TRY_EVERY = 3.0  # then each time that λ has grown by this factor,
+_LAST_TRY = 1e12  # up to this one.
 _PLAYED = 1e-6  # A smaller probability is taken to be on its way to 0.
 _LARGEST_SUPPORT = 300  # Polishing takes time in the cube of this.
 
