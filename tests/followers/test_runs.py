@@ -1,6 +1,9 @@
 """Every model through the trainers, and through what stores, repeats and launches them."""
 
+import functools
+
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -158,3 +161,19 @@ def test_the_command_line_gives_what_python_gives(cli, model, sees):
     learned = train_offline(game, torchsne.Dataset.load("log.pt"), **options)
     assert cli(f"offline {flags} --log log.pt")["estimated_value"] == pytest.approx(learned.estimated_value)
     assert "logit:RATIONALITY" in cli("online --game patrol --follower-model logit", fails=True)
+
+
+@pytest.mark.parametrize(
+    "holding",
+    [
+        lambda number: pd.DataFrame({"tremble": [number]}),
+        lambda number: pd.Series([0.5], [number]),
+        lambda number: {number},
+        lambda number: np.array([str(number)]),
+        lambda number: functools.partial(max, number),
+        lambda number: functools.partial(max, default=number),
+    ],
+)
+def test_a_models_name_tells_what_its_attributes_hold(holding):
+    first, same, other = (Trembling(holding(number))._name for number in (1, 1, 2))
+    assert first == same != other

@@ -3,6 +3,7 @@
 import functools
 import inspect
 import numbers
+import zlib
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,7 @@ from torch import Tensor, nn
 from torchsne._arrays import SUM_TOLERANCE, Array, digest
 from torchsne._equilibrium.stages import Solution, Stages
 from torchsne._errors import InputError
+from torchsne._labelled import is_labelled
 
 _DEEPEST = 3
 """How far into the attributes' attributes a description goes."""
@@ -25,17 +27,25 @@ def _parameters(holder: object) -> dict[str, Any]:
 
 
 def described(value: Any, depth: int = 0) -> str:
-    """Like `repr`, but with no addresses, and with a fingerprint for an array."""
+    """Like `repr`, but with no addresses, and with a fingerprint for an array or a frame."""
     if value is None or isinstance(value, str | bool | numbers.Number):
         return repr(value.item() if isinstance(value, np.generic) else value)
     if isinstance(value, Tensor) or (isinstance(value, np.ndarray) and value.dtype.kind in "biuf"):
         return f"array {digest([value])}"
     if isinstance(value, nn.Module):
         return f"{type(value).__name__} {digest(value.state_dict().values())}"
+    if is_labelled(value):
+        return f"{type(value).__name__} {zlib.crc32(value.to_csv().encode()):08x}"
+    if isinstance(value, functools.partial):
+        return f"partial {described([value.func, value.args, value.keywords], depth)}"
     if inspect.isroutine(value) or inspect.isclass(value):
         return str(value.__name__)
     if depth > _DEEPEST:
         return type(value).__name__
+    if isinstance(value, np.ndarray):
+        return described(value.tolist(), depth)
+    if isinstance(value, set | frozenset):
+        return f"{{{', '.join(sorted(described(item, depth + 1) for item in value))}}}"
     if isinstance(value, list | tuple):
         return f"[{', '.join(described(item, depth + 1) for item in value)}]"
     fields = value if isinstance(value, dict) else _parameters(value)
