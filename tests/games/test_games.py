@@ -60,6 +60,13 @@ def test_a_shape_that_can_be_read_two_ways_is_read_by_the_number_of_players(leng
     assert (alike.horizon, alike.num_actions) == (length.get("horizon"), (2, 2, 2))
 
 
+@pytest.mark.parametrize(("cases", "horizon"), [((3, 3, 2, 2), 3), ((3, 2, 2), 3), ((3, 2, 2, 2), None)])
+def test_or_else_by_the_transitions(cases, horizon):
+    transitions = np.full((*cases, 3), 1 / 3)
+    for form in (transitions, scipy.sparse.csr_array(transitions.reshape(-1, 3))):
+        assert TabularGame(np.zeros((3, 3, 2, 2, 2)), form, [1, 0, 0], discount=0.9).horizon == horizon
+
+
 def test_three_discounted_steps_of_three_states_in_every_kind_of_game():
     initial = [1, 0, 0]
     data = torchsne.collect(games.chain(states=3, horizon=3), episodes=5)

@@ -111,6 +111,15 @@ def _case_shape(given: tuple[int, ...], full: tuple[int, ...]) -> tuple[int, ...
     return shape
 
 
+def can_fit(data: Data, full: tuple[int, ...]) -> bool:
+    """Whether these may be the transitions of a game whose cases are (H, S, A, *B)."""
+    try:
+        _case_shape(_entries(data, math.prod(full[1:])).shape, full)
+    except InputError:
+        return False
+    return True
+
+
 def _checked_chances(entries: _Entries, used: Bool[Array, "rows"], shape: tuple[int, ...]) -> Array:
     """The entries' chances, freed of rounding error in their sums. They are 0 in rows that are not used."""
 

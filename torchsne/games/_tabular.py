@@ -24,7 +24,7 @@ from torchsne._equilibrium.stages import Layout, Stages
 from torchsne._errors import InputError, check_count, check_number
 from torchsne._horizon import horizon_of
 from torchsne._labelled import in_order, is_labelled
-from torchsne.games._as_transitions import as_transitions, without_repeats
+from torchsne.games._as_transitions import as_transitions, can_fit, without_repeats
 from torchsne.games._base import Game
 from torchsne.games._names import Names
 from torchsne.games._transitions import Transitions, sample
@@ -52,33 +52,48 @@ def _stated_players(*by_player: Sequence[Any] | None) -> int | None:
     return next((len(entries) for entries in by_player if isinstance(entries, Sized)), None)
 
 
-def _with_step_axis(
-    rewards: Tensor, states: int, typed: bool, horizon: int | None, discounted: bool, players: int | None
-) -> Float[Tensor, "steps S players *payoffs"]:
-    """The rewards, whose shape tells whether they have a step axis. Where it fits both, `players` tells."""
-    given = tuple(rewards.shape)
-    payoffs = "2, K, A, B" if typed else "1+N, A, *B"
+def _readings(
+    given: tuple[int, ...], states: int, typed: bool, horizon: int | None, discounted: bool
+) -> list[tuple[int, ...]]:
+    """The one or two shapes `[steps, S, players, ...]` that rewards of the given shape may stand for."""
 
     def is_one_step(shape: tuple[int, ...]) -> bool:
         action_axes = len(shape) - 2 - typed
         return action_axes >= 2 and shape[:2] == (states, action_axes)
 
-    has_no_steps = (horizon is not None or discounted) and is_one_step(given)
-    if has_no_steps and horizon in (None, given[0]) and is_one_step(given[1:]):
-        if players is None:
-            raise InputError(
-                f"rewards has shape {given}, which fits both [H, S, {payoffs}] with {given[2]} players and "
-                f"[S, {payoffs}] with {given[1]}. Give player_names, whose number says which it is."
-            )
-        has_no_steps = players == given[1]
-    if has_no_steps:
-        return rewards[None]
+    if (horizon is not None or discounted) and is_one_step(given):
+        may_have_steps = horizon in (None, given[0]) and is_one_step(given[1:])
+        return [(1, *given), given] if may_have_steps else [(1, *given)]
     if not is_one_step(given[1:]):
+        payoffs = "2, K, A, B" if typed else "1+N, A, *B"
         raise InputError(
             f"rewards has shape {given} and initial has {states} states. rewards must be "
             f"[H, S, {payoffs}], or [S, {payoffs}] together with horizon= or discount=."
         )
-    return rewards
+    return [given]
+
+
+def _settled(
+    readings: list[tuple[int, ...]], players: int | None, transitions: Data | None, horizon: int | None
+) -> tuple[int, ...]:
+    """The reading. Of two, it is the one that has so many players, or else that the transitions fit."""
+    if len(readings) == 1:
+        return readings[0]
+
+    def agrees(reading: tuple[int, ...]) -> bool:
+        steps, states, own_players, *actions = reading
+        if players is not None:
+            return own_players == players
+        return transitions is None or can_fit(transitions, (horizon or steps, states, *actions))
+
+    agreeing = list(filter(agrees, readings))
+    if len(agreeing) != 1:
+        given = readings[1]
+        raise InputError(
+            f"rewards has shape {given}, which fits both [H, S, 1+N, A, *B] with {given[2]} players and "
+            f"[S, 1+N, A, *B] with {given[1]}. Give player_names, whose number says which it is."
+        )
+    return agreeing[0]
 
 
 def _reward_table(
@@ -120,7 +135,7 @@ class TabularGame(Game):
 
     Raises:
         InputError: The shapes disagree, or a distribution doesn't sum to 1. Or `rewards` can be read with
-            and without a step axis, and no other argument says how many players there are.
+            and without a step axis, and no other argument tells which is meant.
 
     Example:
         >>> import torchsne
@@ -160,8 +175,9 @@ class TabularGame(Game):
         given = as_tensor(rewards, "rewards")
         typed = types is not None
         players = 2 if typed else _stated_players(player_names, action_names, available)
-        stepwise = _with_step_axis(given, self.num_states, typed, horizon, discount is not None, players)
-        shown_steps = stepwise.ndim == given.ndim
+        readings = _readings(tuple(given.shape), self.num_states, typed, horizon, discount is not None)
+        shown_steps = _settled(readings, players, transitions, horizon) == given.shape
+        stepwise = given if shown_steps else given[None]
         span = horizon_of(len(stepwise) if horizon is None and shown_steps else horizon, discount)
         if len(stepwise) not in (1, span.steps):
             raise InputError(f"rewards has {len(stepwise)} steps, but horizon is {horizon}. Make them agree.")
