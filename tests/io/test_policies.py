@@ -139,3 +139,33 @@ def test_a_log_gives_the_commitments(tmp_path):
     assert logged(saved(tmp_path, text), STAGE).commitments.tolist() == [[[0.75, 0.25], [1, 0]]]
     with pytest.raises(InputError, match="row 2: the commitment sums to 0.5"):
         logged(saved(tmp_path, text.replace("75%", "25%")), STAGE)
+
+
+@pytest.mark.filterwarnings("ignore:.*only the leader's rows")
+def test_pure_play_needs_no_probabilities():
+    payoffs = pd.concat([table(STAGE).assign(state=state) for state in "abc"])
+    game = read_tables(payoffs, horizon=2, initial="a").game
+    for header in ("state,action", "state,leader_action"):
+        policy = read_policy(table(f"{header}\na,U\nb,D\nc,U\n"), game)
+        assert policy(1, [0, 1]).leader.tolist() == [[0, 1], [1, 0]]
+    for text, message in [
+        ("state,action\na,U\na,D\nb,D\nc,U\n", "each row counts as 1"),
+        ("state,action,chance\na,U,0.5\nb,D,1\nc,U,1\n", "no column 'probability'"),
+        ("state,action\na,U\n", "no row for 'leader' in state 'b'. Rows are missing for 'c' too"),
+        ("step,state,action\nall,a,U\nall,b,U\n0,c,U\n", "state 'c' at step 1"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            read_policy(table(text), game)
+    with pytest.raises(InputError, match="no column 'probability'"):
+        read_policy(table("action\ngate\n"), guarded())
+
+
+def test_hints_at_swapped_tables_and_at_states_in_several_columns():
+    with pytest.raises(InputError, match="--payoffs and --log swapped"):
+        read_tables(table(SERIES), table(PAYOFFS))
+    payoffs = table(PAYOFFS).rename(columns={"state": "season"}).assign(stock="low")
+    for columns in ({}, {"state": "stock"}):
+        with pytest.raises(InputError, match="state=A,B"):
+            read_tables(payoffs, columns=columns)
+    with pytest.raises(InputError, match="state=A,B"):
+        logged(SERIES.replace("state", "season"))

@@ -99,7 +99,7 @@ def test_bad_policy_tables():
     assert torchsne.read_policy(pd.concat([rows, rows]), game).strategies.tolist() == [[[1, 1], [1, 1]]]
     for wrong, message in [
         (rows.assign(probability=[1, 1, 0.9, 1]), "'leader' in state 'b' at step 0.*sum to 0.9"),
-        (rows[:3], "'follower' in state 'b'.*sum to 0"),
+        (rows[:3], "no row for 'follower' in state 'b'"),
         (rows[1::2], "no rows for 'leader'"),
         (rows.assign(step=[0, 0, 0, 1]), "past the game's horizon"),
     ]:

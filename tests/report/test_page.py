@@ -22,7 +22,9 @@ def trained(folder, game, **options):
 
 def test_an_offline_run_has_every_part(tmp_path):
     run, page = trained(tmp_path, shop(horizon=4), level=0.8)
-    assert run.verdict.text in page.parts["verdict"]
+    heading, _, figures = run.verdict.text.partition(", by ")
+    assert figures in page.parts["verdict"] and page.parts["verdict"].count(heading) == 1
+    assert "in one episode of 4 steps" in page.text
     assert "80% interval" in page.text
     for interval in (run.gain, run.gain_as_logged):
         assert f"{number(interval.low, True)} to {number(interval.high, True)}" in page.text
@@ -30,6 +32,15 @@ def test_an_offline_run_has_every_part(tmp_path):
     assert all(line in page.parts["assumptions"] for line in run.summary["assumptions"])
     assert "seed 0" in page.parts["command"]
     assert "missing" not in " ".join(page.parts[name] for name in page.parts if name)
+
+
+def test_a_fitted_model_is_rounded_and_sentences_stand_apart(tmp_path):
+    page = trained(
+        tmp_path, torchsne.games.patrol(), follower_model="logit:0.961390498813937", stationary=True
+    )[1]
+    assert "logit:0.961" in page.parts["followers"] and "0.9613" not in page.text
+    assert "where the model expects" in page.parts["followers"]
+    assert "all steps. States come first" in page.parts["changes"]
 
 
 def test_steps_that_agree_share_a_line_with_the_logged_frequencies(tmp_path):

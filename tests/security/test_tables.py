@@ -1,5 +1,6 @@
 import json
 import re
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -197,7 +198,7 @@ def test_the_command_fits_a_log_and_gives_a_verdict(cli, read):
     figures = cli(command)
     assert float(figures["fit"]["model"].removeprefix("logit:")) == pytest.approx(0.8, abs=0.1)
     text = cli(command, text=True)
-    assert figures["verdict"]["text"] in text
+    assert figures["verdict"]["text"] in text.replace("\n", " ")
     assert re.search(r"proven bound.*patrol_1", text, re.DOTALL)
 
 
@@ -254,3 +255,32 @@ def test_the_figures_for_people_in_the_docs(outside):
     assert round(logit.held_out["uniform"]) == -1799
     assert logit.rationality == pytest.approx(0.413, abs=0.0005)
     assert list(vars(suqr.model).values()) == pytest.approx([-3.91, 0.47, 0.44], abs=0.005)
+
+
+def test_losses_typed_as_positive_numbers_are_questioned(cli, read):
+    with pytest.warns(UserWarning, match="'defender_uncovered' has no negative.*row 2.*minus sign"):
+        read(f"{HEADER}gate,4,0,7,-5\nridge,3,0,6,-1\n")
+    with pytest.warns(UserWarning, match="'attacker_covered' has no negative.*row 3.*rather be caught"):
+        read(f"{HEADER}gate,-4,0,7,5\nridge,-3,0,6,8\n")
+    Path("sizes.csv").write_text(f"{HEADER}gate,4,0,7,5\nridge,3,0,6,1\n")
+    with warnings.catch_warnings(action="ignore"):
+        assert "the roster is empty" in cli("security --targets sizes.csv --resources 1", text=True)
+    with warnings.catch_warnings(action="error"):
+        read(f"{HEADER}gate,1,4,7,5\nridge,0,3,6,1\n")
+
+
+def test_a_tie_that_the_value_counts_on_is_told(cli):
+    Path("targets.csv").write_text(f"{HEADER}gate,-4,0,3,0\nriver,-2,0,1,0\n")
+    command = "security --targets targets.csv --resources 1"
+    assert re.search(r"the value is -1\.5\. --margin", " ".join(cli(command, text=True).split()))
+    for options in ("--margin 0.1", "--follower-model logit:1"):
+        assert "indifferent" not in cli(f"{command} {options}", text=True)
+    Path("targets.csv").write_text(
+        f"{HEADER}gate,-3,0,3,0\nriver,-1,0,1,0\n"
+    )  # Either attack costs the same.
+    assert "indifferent" not in cli(command, text=True)
+
+
+def test_swapped_tables_are_told(read):
+    with pytest.raises(InputError, match="--targets and --log swapped"):
+        read(f"{BY_DAY}1,gate,1,1\n", HEADER + ROWS)

@@ -80,7 +80,10 @@ class Followers:
     """The settings that take objects in Python, as they take text here."""
 
     follower_model: str | None = None
-    """rational (the default), logit:RATIONALITY, farsighted:DISCOUNT, suqr:W1:W2:W3, or offline fitted."""
+    """How the followers choose. rational: always their best action. logit:RATIONALITY, such as logit:2:
+    better actions more often. farsighted:DISCOUNT: they plan ahead. suqr:COVERAGE:REWARD:PENALTY: a human
+    attacker. fitted, or fitted:suqr: fitted to --log, in offline and evaluate. Default: rational, or with
+    --policy the responses that it lists."""
     sees: _config.Sees = "commitment"
     """What the followers answer: the leader's mixed commitment, or the action that was drawn from it."""
 
@@ -165,7 +168,9 @@ class Security(TableOptions):
     timezone: str | None = None
     """Where the log's local times were kept, such as Europe/London."""
     follower_model: str | None = None
-    """rational, logit:RATIONALITY, suqr:COVERAGE:REWARD:PENALTY; with --log also fitted or fitted:suqr."""
+    """How the attacker chooses. rational (the default): always the best target. logit:RATIONALITY, such as
+    logit:0.5: better targets more often. suqr:COVERAGE:REWARD:PENALTY: by these three weights. fitted, or
+    fitted:suqr: fitted to --log."""
     ties: _config.Ties = "optimistic"
     """Whether an indifferent attacker picks the target that is best or worst for the defender."""
     margin: float = 0.0
@@ -204,12 +209,23 @@ class Plan(Followers, _config.Following, GameSource):
 
 @_flags
 class Evaluate(Followers, GameSource):
-    """Compute the leader's expected return under a policy, and with --log compare it with the logged play."""
+    """Say what a policy earns, or whether it beats the logged play.
+
+    With --log, it gives the verdict and the gain's intervals, and needs no transitions:
+    `torchsne evaluate --payoffs payoffs.csv --log log.csv --policy policy.csv`
+
+    With --game or --transitions, it gives the leader's expected return:
+    `torchsne evaluate --game patrol --policy policy.csv`
+
+    The followers play the responses that the policy lists, or best-respond if it lists none. With
+    --follower-model, --sees action or --followers, they answer its commitments afresh.
+    """
 
     policy: Path
-    """A policy table, a .pt file or a run folder."""
+    """A table of state, action and, for mixed play, probability; or what --out wrote; or a run folder."""
     followers: Literal["planned", "optimistic", "pessimistic"] = "planned"
-    """They play as the policy plans, or answer its commitments under this tie rule."""
+    """planned: they play as the policy lists. Otherwise they best-respond to it, and break ties for the
+    leader (optimistic) or against it (pessimistic)."""
     player: int = 0
     """Whose return: 0 is the leader, and 1 the first follower."""
     episodes: int | None = None

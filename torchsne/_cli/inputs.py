@@ -18,6 +18,7 @@ from torchsne._errors import InputError
 from torchsne._horizon import horizon_of
 from torchsne._io.nfg import is_nfg, led_by
 from torchsne._io.payoffs import read_payoffs
+from torchsne._io.policy_reading import policy_in
 from torchsne._io.shards import Shards
 from torchsne._io.tables import game_of
 from torchsne._logs.dataset import Dataset
@@ -209,9 +210,10 @@ def write_out(policy: Policy, flags: cli.Runs | cli.Plan) -> None:
         torchsne.write_policy(policy, flags.out, compact=flags.compact)
 
 
-def policy_from(path: Path, game: Game) -> Policy:
+def policy_from(path: Path, game: Game, flags: cli.TableOptions, as_planned: bool) -> Policy:
+    """`as_planned` says that the policy's own followers will be used, and no model in their place."""
     if (path / CHECKPOINT).exists() and not (path / POLICY).exists():
         raise InputError(f"The run in {path} has no policy yet. Finish it with --resume.")
     if path.is_dir() or path.suffix == ".pt":
         return torchsne.load_policy(path / POLICY if path.is_dir() else path, game)
-    return torchsne.read_policy(path, game)
+    return policy_in(path, game, pairs(flags.columns, "--columns"), flags.decimal, as_planned=as_planned)

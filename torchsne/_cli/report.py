@@ -14,6 +14,8 @@ _WIDTH = 110
 _WHOLE_NUMBERS = 1e5, 1e15
 """Sizes between these read better without an exponent."""
 _SHOWN_CASES = 5
+_SHOWN_RANGES = 3
+_NEARLY_ALL = 0.999
 
 
 def number(value: Any) -> str:
@@ -44,24 +46,30 @@ def paragraphs(*parts: str) -> str:
     return "\n\n".join(part for part in parts if part)
 
 
-def _ranges(steps: Sequence[int]) -> str:
-    """Such as `0-3, 7`."""
+def _steps(steps: Sequence[int]) -> str:
+    """Such as `steps 0-3, 7`, or a count if that would be long."""
     firsts = [step for step in sorted(steps) if step - 1 not in steps]
     lasts = [step for step in sorted(steps) if step + 1 not in steps]
-    return ", ".join(str(first) if first == last else f"{first}-{last}" for first, last in zip(firsts, lasts))
+    if len(firsts) > _SHOWN_RANGES:
+        return f"{len(steps):,} steps between {firsts[0]} and {lasts[-1]}"
+    ranges = [str(first) if first == last else f"{first}-{last}" for first, last in zip(firsts, lasts)]
+    return f"steps {', '.join(ranges)}"
 
 
 def _case_line(occurrences: Sequence[Case], pooled: bool) -> str:
     likeliest = occurrences[0]
     what = f"state {likeliest.state}, actions {' / '.join(likeliest.actions)}"
     chance = f"{100 * likeliest.probability:.3g}%"
-    if pooled:
-        return f"  {what}: chance up to {chance}, logged {likeliest.logged} times"
-    if len(occurrences) == 1:
-        return f"  step {likeliest.step}, {what}: chance {chance}, logged {likeliest.logged} times"
-    steps = _ranges([case.step for case in occurrences])
     most = max(case.logged for case in occurrences)
-    return f"  steps {steps}, {what}: chance up to {chance}, logged at most {most} times at each"
+    times = "once" if most == 1 else f"{most} times"
+    logged = f"logged {times}" if most else "never logged"
+    if pooled:
+        return f"  {what}: chance up to {chance}, {logged}"
+    if len(occurrences) == 1:
+        return f"  step {likeliest.step}, {what}: chance {chance}, {logged}"
+    if most:
+        logged = f"logged at most {times} at each"
+    return f"  {_steps([case.step for case in occurrences])}, {what}: chance up to {chance}, {logged}"
 
 
 def case_lines(cases: Sequence[Case], pooled: bool) -> list[str]:
@@ -97,4 +105,5 @@ def pooling_line(share: float, horizon: int | None) -> str:
         return "Pooling: none. Each step uses only its own transitions."
     if share == 1:
         return "Pooling: full. All steps share their transitions."
-    return f"Pooling: each step borrows {100 * share:.3g}% of the other steps' transitions."
+    amount = "nearly all" if share > _NEARLY_ALL else f"{100 * share:.3g}%"
+    return f"Pooling: each step borrows {amount} of the other steps' transitions."

@@ -9,7 +9,8 @@ import pandas as pd
 import torchsne
 from torchsne._cli import flags as cli
 from torchsne._cli.inputs import first_states, pairs
-from torchsne._cli.report import Report, aligned
+from torchsne._cli.report import Report, aligned, wrapped
+from torchsne._cli.ties import favoured_attack_line
 from torchsne._config import Following
 from torchsne._errors import InputError, check_count
 from torchsne._io.states import state_columns
@@ -23,11 +24,13 @@ from torchsne.games._security import SecurityGame
 
 _SHOWN_TARGETS = 40
 _SHOWN_DAYS = 14
+_NO_COVER = 1e-9
 
 
 class _Plan(NamedTuple):
     policy: Policy
     values: dict[str, float | None]
+    followers: Following
     fit: Fit | None
     comparison: dict[str, Any]
     """The verdict's figures, as an offline run's summary has them. Empty without a log."""
@@ -72,19 +75,20 @@ def _planned(game: SecurityGame, data: Dataset | None, flags: cli.Security) -> _
             raise InputError(f"--follower-model {flags.follower_model} needs attacks to fit. Give --log.")
         fitted = fit(game, data, model=kind)
         options["follower_model"] = fitted
+    followers = Following(**options)
 
     if data is not None and not is_known(game):
         run = torchsne.train_offline(game, data, **options)
         values = {"value": run.estimated_value, "pessimistic_value": run.pessimistic_value}
-        return _Plan(run.policy, values, fitted, run._compared()._figures())
+        return _Plan(run.policy, values, followers, fitted, run._compared()._figures())
 
     policy = torchsne.plan(game, **options)
     first = policy(0, np.arange(game.num_states))
     values = {"value": float(game.initial @ first.value), "bound": float(game.initial @ first.bound)}
     if data is None:
-        return _Plan(policy, values, fitted, {})
+        return _Plan(policy, values, followers, fitted, {})
     comparison = torchsne.compare(game, data, policy, follower_model=options["follower_model"])
-    return _Plan(policy, values, fitted, comparison._figures())
+    return _Plan(policy, values, followers, fitted, comparison._figures())
 
 
 def _coverage_frame(game: SecurityGame, policy: Policy) -> pd.DataFrame:
@@ -118,6 +122,17 @@ def _findings(plan: _Plan) -> list[str]:
         return []
     attackers = plan.comparison["followers"]["text"] if plan.fit is None else plan.fit.text
     return [attackers, plan.comparison["verdict"]["text"]]
+
+
+def _caveats(game: SecurityGame, plan: _Plan, coverage: pd.DataFrame) -> list[str]:
+    """What may surprise in the plan, in words."""
+    caveats = [favoured_attack_line(game, plan.policy, plan.followers)]
+    if game.resources > 0 and coverage["coverage"].max() < _NO_COVER:
+        caveats.append(
+            "No target is covered, so the roster is empty: by these payoffs, cover does the defender no "
+            "good. Check their signs. More is better for each player, so a loss is negative."
+        )
+    return caveats
 
 
 def _fit_figures(fitted: Fit) -> dict[str, Any]:
@@ -168,7 +183,8 @@ def security(flags: cli.Security) -> Report:
         "proven bound": plan.values.get("bound"),
         "pessimistic value": plan.values.get("pessimistic_value"),
     }
-    parts = [_shown(coverage, _SHOWN_TARGETS, "--coverage FILE"), aligned(rows), *_findings(plan)]
+    remarks = [*_caveats(game, plan, coverage), *_findings(plan)]
+    parts = [_shown(coverage, _SHOWN_TARGETS, "--coverage FILE"), aligned(rows), *map(wrapped, remarks)]
     if flags.out is None:
         parts.append(_shown(roster, _SHOWN_DAYS, "--out FILE"))
     if game.resources % 1 and game.resources < game.num_actions[1]:

@@ -1,4 +1,4 @@
-"""Where the leader has several equally good commitments, so that the one given is a choice."""
+"""Ties that a result rests on: among the leader's commitments, and among an attacker's targets."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -9,14 +9,17 @@ import torch
 from jaxtyping import Bool, Float
 
 from torchsne._arrays import Array, as_array
+from torchsne._cli.report import number
 from torchsne._config import Following
 from torchsne._equilibrium.stages import Stages
 from torchsne._play.answering import answered
+from torchsne._play.behaviour import tabulate
+from torchsne._play.evaluating import evaluate
 from torchsne._play.policy import Policy
-from torchsne.followers import FollowerModel
-from torchsne.followers._choosing import model_for
+from torchsne.followers import FollowerModel, Rational
+from torchsne.followers._choosing import bare_model, model_for
 from torchsne.games._base import Game, horizon_for, layout_for
-from torchsne.games._known import reward_table
+from torchsne.games._known import is_known, reward_table
 
 _NUDGE = 1e-6
 _EQUAL = 1e-9
@@ -79,18 +82,55 @@ def planned_ties(game: Game, policy: Policy, settings: Following, myopic: bool =
     return ties_in([(outcome.q, outcome.stages._replace(layout=layout)) for outcome in outcomes], settings)
 
 
-def learned_ties(game: Game, policy: Policy, settings: Following) -> Ties:
-    """Under a learned policy's Q. Unlisted states and far-sighted followers are not looked at."""
-    if game.num_states is None or model_for(settings, layout_for(game))._foresight:
-        return Ties(0, 0)
+def _learned_games(game: Game, policy: Policy) -> list[StageGames]:
+    """Each step's stage games under a learned policy's Q."""
     table = reward_table(game)
     games = []
     for step in range(horizon_for(game).steps):
         rewards, stages = table.at(step)
         with torch.no_grad():
-            q = as_array(policy.q_values(step, torch.arange(game.num_states)))
+            q = as_array(policy.q_values(step, torch.arange(len(rewards))))
         games.append((q.reshape(rewards.shape), stages))
-    return ties_in(games, settings)
+    return games
+
+
+def learned_ties(game: Game, policy: Policy, settings: Following) -> Ties:
+    """Under a learned policy's Q. Unlisted states and far-sighted followers are not looked at."""
+    if game.num_states is None or model_for(settings, layout_for(game))._foresight:
+        return Ties(0, 0)
+    return ties_in(_learned_games(game, policy), settings)
+
+
+def _spite_costs(game: Game, policy: Policy) -> bool:
+    """Whether a learned policy's Q is anywhere lower if the follower breaks ties against the leader."""
+    spiteful = Rational(ties="pessimistic")
+    for (q, stages), strategies in zip(_learned_games(game, policy), tabulate(policy, game)):
+        commitments = np.ascontiguousarray(strategies[:, : stages.layout.commitment])
+        worst = spiteful.answer(q, stages, commitments)
+        if (stages.layout.average(q, strategies) - worst.value).max() > _NUDGE * np.abs(q).max():
+            return True
+    return False
+
+
+def favoured_attack_line(game: Game, policy: Policy, settings: Following) -> str:
+    """Says so if the plan counts on a rational attacker to break a tie in the defender's favour."""
+    model = bare_model(settings)
+    if type(model) is not Rational or model.ties != "optimistic" or model.margin > 0:
+        return ""
+    if is_known(game):
+        worst = evaluate(game, policy, followers="pessimistic")
+        costs = evaluate(game, policy) - worst > _NUDGE * np.abs(reward_table(game).leader).max()
+        otherwise = f"If it picks the worst for the defender, the value is {number(worst)}."
+    else:
+        costs = _spite_costs(game, policy)
+        otherwise = "If it picks another, the value is lower."
+    if not costs:
+        return ""
+    return (
+        "This coverage leaves the attacker indifferent between targets, and the value counts on it to pick "
+        f"the defender's favourite. {otherwise} --margin M keeps the planned target better for the attacker "
+        "by M, in its own payoffs."
+    )
 
 
 def ties_line(ties: Ties) -> str:

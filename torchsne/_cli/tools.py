@@ -16,6 +16,7 @@ from torchsne._cli.ties import planned_ties, ties_in, ties_line
 from torchsne._equilibrium.kinds import described
 from torchsne._equilibrium.stages import incentive
 from torchsne._errors import InputError
+from torchsne._evaluation.assumed import DEVIATION
 from torchsne._io.policy_table import named_mixes
 from torchsne._logs.rows import Source
 from torchsne._play.behaviour import tabulate
@@ -28,8 +29,6 @@ from torchsne.games._tabular import TabularGame, stock
 
 __all__ = ["collect", "evaluate", "games", "plan", "solve"]
 
-_DEVIATION = 1e-5
-"""A follower who gains less than this share of its payoffs' range by deviating still best-responds."""
 _NAME_WIDTH = 14
 
 
@@ -86,7 +85,7 @@ def _warn_if_followers_deviate(game: Game, policy: Policy) -> None:
     strategies = tabulate(policy, game)
     gains = np.stack([incentive(table.at(step)[1], played) for step, played in enumerate(strategies)])
     step, state = map(int, np.unravel_index(gains.argmax(), gains.shape))
-    if gains[step, state] > _DEVIATION * np.ptp(table.followers):
+    if gains[step, state] > DEVIATION * np.ptp(table.followers):
         warnings.warn(
             f"The policy's followers don't best-respond: in state {names_for(game).states[state]!r} at step "
             f"{step} one gains {gains[step, state]:.3g} by deviating. --followers optimistic or pessimistic "
@@ -128,9 +127,14 @@ def _can_be_played(game: Game) -> bool:
     return not (isinstance(game, TabularGame) and game._transitions is None and stock(game, "next_states"))
 
 
+def _names_no_model(flags: cli.Followers) -> bool:
+    return flags.follower_model is None and flags.sees == "commitment"
+
+
 def evaluate(flags: cli.Evaluate) -> Report:
     game, data = game_and_log(flags)
-    policy = policy_from(flags.policy, game)
+    as_planned = flags.followers == "planned" and _names_no_model(flags)
+    policy = policy_from(flags.policy, game, flags, as_planned)
     model = _followers(flags, game, data)
     compared = {}
     if data is not None and flags.player == 0:
@@ -149,7 +153,6 @@ def evaluate(flags: cli.Evaluate) -> Report:
         )
         value = float(found)
         error = getattr(found, "standard_error", None)
-    as_planned = flags.followers == "planned" and model is None and flags.sees == "commitment"
     if as_planned and game.num_states is not None:
         _warn_if_followers_deviate(game, policy)
     rows = aligned({"value": value, "standard error": error, **_length(game)})
@@ -160,7 +163,7 @@ def evaluate(flags: cli.Evaluate) -> Report:
 def collect(flags: cli.Collect) -> Report:
     game = game_and_log(flags)[0]
     check_out(flags, game)
-    policy = None if flags.policy is None else policy_from(flags.policy, game)
+    policy = None if flags.policy is None else policy_from(flags.policy, game, flags, _names_no_model(flags))
     data = torchsne.collect(
         game,
         policy,

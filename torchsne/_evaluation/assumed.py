@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 from torchsne._arrays import Array
 from torchsne._bonuses.base import Bonus
 from torchsne._config import Following
-from torchsne._equilibrium.stages import Layout, Stages
+from torchsne._equilibrium.stages import Layout, Stages, incentive
 from torchsne._evaluation.errors import ESTIMATE
 from torchsne._evaluation.evidence import Evidence
 from torchsne._evaluation.valuing import GOAL, Moves
@@ -27,6 +27,8 @@ _MOST_SITUATIONS = 2048
 _FEW = 24
 """Several followers need an equilibrium for each answer, so they get this many draws and situations."""
 _VALUE_ERROR = 1e-9
+DEVIATION = 1e-5
+"""A follower who gains less than this share of its payoffs' range by deviating still best-responds."""
 
 
 class Assumed(NamedTuple):
@@ -36,6 +38,24 @@ class Assumed(NamedTuple):
     afresh: bool
     """They answer the commitments by their model, and not as the policy planned."""
     fit: Fit | None = None
+    unexplained: bool = False
+    """They play as the policy planned, which the settings' model would not."""
+
+
+def plans_on_best_responses(evidence: Evidence, policy: Behaviour) -> bool:
+    """Whether the policy's followers are rational, as far as its rounding tells."""
+    states = evidence.states if evidence.descriptions is None else evidence.states[:_FEW]
+    steps = range(len(evidence.alphas))
+    rounding = rounding_in(policy, [(step, states) for step in steps])
+    tolerance = (DEVIATION + rounding * evidence.table.layout.width) * np.ptp(evidence.table.followers)
+    for step in steps:
+        stages = evidence.table.at(step)[1].take(np.arange(len(states)))
+        if (
+            incentive(stages, strategies_of(policy, evidence.game, step, states)).max()
+            > tolerance + _VALUE_ERROR
+        ):
+            return False
+    return True
 
 
 class _Regressed(Head):

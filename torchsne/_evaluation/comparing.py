@@ -7,11 +7,11 @@ from torch import nn
 
 from torchsne._config import Following, Offline, Sees
 from torchsne._errors import suggesting_keywords
-from torchsne._evaluation.assumed import Assumed
+from torchsne._evaluation.assumed import Assumed, plans_on_best_responses
 from torchsne._evaluation.evidence import Evidence, listed_evidence, sampled_evidence
 from torchsne._evaluation.intervals import intervals
 from torchsne._evaluation.results import Comparison
-from torchsne._evaluation.wording import assumptions_of, verdict_on
+from torchsne._evaluation.wording import assumptions_of, planned_followers, verdict_on
 from torchsne._fitting import Fit, Habits, check_of, fit_habits, habits_of
 from torchsne._heads.features import FeatureMap
 from torchsne._heads.finite import FiniteHead
@@ -42,11 +42,13 @@ def compared(
     if assumed.fit is not None:
         followers["fit"] = assumed.fit._summary()
     found = intervals(evidence, policy, assumed, not followers["fits_badly"], settings.level, settings.seed)
+    if assumed.unexplained:
+        followers = planned_followers()
     return Comparison(
         logged_value=found.logged_value,
         gain=found.gain,
         gain_as_logged=found.gain_as_logged,
-        verdict=verdict_on(found, followers, settings.level, evidence.tally.horizon.unending),
+        verdict=verdict_on(found, followers, settings.level),
         level=settings.level,
         assumptions=assumptions_of(evidence, assumed, followers),
         followers=followers,
@@ -58,7 +60,7 @@ def _evidence(game: Game, parts: Parts, features: FeatureMap | None, stationary:
     if game.num_states is None:
         assert features is not None
         features(parts.first().states[:1])
-        alphas = SampledHead(Featured(game, features), parts, stationary).alphas
+        alphas = SampledHead(Featured(game, features), parts, stationary, sparing=True).alphas
         return sampled_evidence(game, parts, features, alphas)
     head = FiniteHead(game, features, stationary)
     tally = Tally.of_log(parts, game)
@@ -122,7 +124,7 @@ def compare(
         habits = habits_of(parts, game)
         if to_be_fitted(settings):
             settings, fit = with_fit(settings, habits, game)
-        assumed = Assumed(settings, follower_model is not None or sees != "commitment", fit)
-        return compared(
-            _evidence(game, parts, mapping, settings.stationary), habits, policy, assumed, settings
-        )
+        evidence = _evidence(game, parts, mapping, settings.stationary)
+        afresh = follower_model is not None or sees != "commitment"
+        unexplained = not afresh and not plans_on_best_responses(evidence, policy)
+        return compared(evidence, habits, policy, Assumed(settings, afresh, fit, unexplained), settings)

@@ -45,11 +45,11 @@ class Errors:
 
         Args:
             spread: A sample's standard deviation, where the residuals cannot tell.
-            hides: Whether what the fit hides shows in no other residual.
+            hides: Whether what the fit hides shows in no other residual. That is always so for a lone sample.
         """
         weights = smoother.weights(mass)
         self.influence[smoother.entries] += weights * residuals
-        if hides:
+        if hides or smoother.counts.sum() < 2:
             self.hidden[smoother.entries] += weights * spread * np.sqrt(smoother.leverage)[smoother.rows]
         self.stray += spread**2 * smoother.stray(mass)
         return weights

@@ -15,6 +15,7 @@ from torchsne._evaluation.evidence import Entries, Evidence
 from torchsne._evaluation.results import Interval
 from torchsne._evaluation.rewards import played_rewards, reward_errors, typed_rewards
 from torchsne._evaluation.valuing import Moves, Valued, valued
+from torchsne._horizon import Horizon
 from torchsne._learn.coverage import Case, cases
 from torchsne._logs.estimates import EstimatedGame
 from torchsne._play.behaviour import Behaviour
@@ -28,11 +29,28 @@ _NEEDY_CASES = 5
 _NO_SHIFT = np.zeros(1)
 
 
+class Unit(NamedTuple):
+    """What the values add up."""
+
+    horizon: Horizon
+    ends: bool
+    """Whether the game can end before its horizon."""
+    weight: float
+    """How many steps an episode of the logged play counts for."""
+    episodes: int
+    """The most that the log shows at any step."""
+    logged_steps: float
+    """Their mean length."""
+
+
 class Intervals(NamedTuple):
     logged_value: Interval
     gain: Interval
     gain_as_logged: Interval
     needs_data: tuple[Case, ...]
+    unit: Unit
+    answers_are_unsure: bool
+    """Most of the gain's variance comes of not knowing how the followers answer."""
 
 
 class _Sampling(NamedTuple):
@@ -104,6 +122,17 @@ def _needs_data(evidence: Evidence, moves: Moves, play: Valued) -> tuple[Case, .
     return ranked[:_NEEDY_CASES]
 
 
+def _unit(evidence: Evidence, entries: Entries, moves: Moves, logged: Valued) -> Unit:
+    visits = np.bincount(entries.steps, entries.counts)
+    return Unit(
+        horizon=evidence.tally.horizon,
+        ends=moves.ends,
+        weight=float(logged.mass.sum()),
+        episodes=int(visits.max()),
+        logged_steps=float(visits.sum() / visits.max()),
+    )
+
+
 def intervals(
     evidence: Evidence, policy: Behaviour, assumed: Assumed, trusted: bool, level: float, seed: int
 ) -> Intervals:
@@ -128,9 +157,12 @@ def intervals(
     as_logged = valued(evidence, entries, rewards, moves, habits)
 
     gain = sampling.of_gain(as_assumed, logged, shifts)
+    answers_width = np.ptp(np.quantile(shifts, [(1 - level) / 2, (1 + level) / 2]))
     return Intervals(
         logged_value=sampling.of_value(logged),
         gain=gain,
         gain_as_logged=sampling.of_gain(as_logged, logged),
         needs_data=_needs_data(evidence, moves, as_logged if gain.low > 0 else as_assumed),
+        unit=_unit(evidence, entries, moves, logged),
+        answers_are_unsure=bool(answers_width**2 > (gain.high - gain.low) ** 2 / 2),
     )

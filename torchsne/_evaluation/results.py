@@ -6,6 +6,11 @@ from typing import Any, Literal, NamedTuple
 from torchsne._learn.coverage import Case
 
 
+def figure(value: float) -> str:
+    """Four digits, or a large number in full."""
+    return f"{value:,.0f}" if abs(value) >= 1e4 else f"{value + 0.0:.4g}"
+
+
 class Interval(NamedTuple):
     """An estimate, with the range that holds the truth at the level that was asked for.
 
@@ -20,7 +25,7 @@ class Interval(NamedTuple):
     high: float
 
     def __str__(self) -> str:
-        estimate, low, high = (f"{end:,.0f}" if abs(end) >= 1e4 else f"{end + 0.0:.4g}" for end in self)
+        estimate, low, high = map(figure, self)
         return f"{estimate} ({low} to {high})"
 
 

@@ -22,6 +22,8 @@ _TOLERATED = 0.1
 """A model fits badly if it misplaces more than this share of the choices, beyond what chance explains."""
 _BETTER = 0.05
 """Another sight is worth a try if it misplaces this much less."""
+CERTAIN = 1 - 1e-3
+"""A model that expects this much agreement predicts choices, and not their chances."""
 _MOST_CELLS = 2**18
 _MOST_EQUILIBRIA = 2**8
 """Several followers need an equilibrium in each situation, which takes far longer."""
@@ -170,19 +172,28 @@ def _label(model: FollowerModel) -> str:
     return "the rational model" if type(model) is Rational else type(model).__name__
 
 
+def _in_words(found: _Measure, label: str) -> tuple[str, str]:
+    """How well the model agrees with the log, and what it gets wrong."""
+    if found.expected >= CERTAIN:
+        return (
+            f"The logged followers did what {label} predicts {found.agreement:.0%} of the time.",
+            f"it cannot account for {found.misplaced:.0%} of their choices",
+        )
+    return (
+        f"The model {label} gives each choice a chance. The logged followers made its likeliest choice "
+        f"{found.agreement:.0%} of the time; if it were true, that would be {found.expected:.0%}.",
+        f"{found.misplaced:.0%} of their choices would have to change for the log to match its chances",
+    )
+
+
 def _checked(habits: Habits, game: Game, model: FollowerModel, sees: Sees, fitted: bool) -> dict[str, Any]:
     found = _measure(habits, game, model, sees)
     judged = not model._foresight or game.num_states is not None
     fits_badly = judged and found.misplaced > _TOLERATED + found.doubt
-    text = f"The logged followers did what {_label(model)} predicts {found.agreement:.0%} of the time"
-    if found.expected < 1 - 1e-3:
-        text += f" (its likeliest action, which it expects {found.expected:.0%} of the time)"
-    sentences = [f"{text}.", *_caveats(habits, game, model, sees)]
+    agreement, misfit = _in_words(found, _label(model))
+    sentences = [agreement, *_caveats(habits, game, model, sees)]
     if fits_badly:
-        sentences.append(
-            f"The model fits badly: it cannot account for {found.misplaced:.0%} of their choices, so the "
-            "policy may earn far less than is claimed."
-        )
+        sentences.append(f"The model fits badly: {misfit}, so the policy may earn far less than is claimed.")
         sentences.append(_advice(habits, game, model, sees, found, fitted))
     return {
         "agreement": min(found.agreement, 1.0),

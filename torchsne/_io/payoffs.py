@@ -18,7 +18,7 @@ from torchsne._io.notices import report_lookalikes
 from torchsne._io.players import players_in
 from torchsne._io.quantities import rewards_in
 from torchsne._io.request import Renaming, Request, is_player_column, player_columns
-from torchsne._io.states import with_listed_states
+from torchsne._io.states import state_hint, with_listed_states
 from torchsne._io.table import Table
 from torchsne._io.types import Types, types_in
 from torchsne.games._names import Names
@@ -83,9 +83,7 @@ def _check_full(cases: Cases, available: Bool[Array, "steps S T"]) -> None:
 def _conflict_hint(table: Table) -> str:
     if "type" in table and "share" not in table:
         return " If they are for different types of follower, add a share column."
-    if "state" not in table:
-        return " If they are for different states, name that column 'state' or map it: --columns state=NAME."
-    return ""
+    return state_hint(table)
 
 
 def _plain_grid(cases: Cases, values: Float[Array, "n players"]) -> Float[Array, "steps S players *A_B"]:

@@ -12,11 +12,12 @@ from torchsne._arrays import SUM_TOLERANCE, Array
 from torchsne._equilibrium.stages import Layout, Solution
 from torchsne._errors import InputError
 from torchsne._io.formats.detect import TableSource
-from torchsne._io.labels import snake, without_zero_decimals
+from torchsne._io.labels import without_zero_decimals
 from torchsne._io.notices import notify
-from torchsne._io.policy_table import OWN_COLUMNS, Mix, mixes_of, player_labels, type_labels
+from torchsne._io.policy_columns import PolicyRequest
+from torchsne._io.policy_table import Mix, mixes_of, player_labels, type_labels
 from torchsne._io.quantities import Probabilities, probabilities_in
-from torchsne._io.request import Renaming, Request, with_state_columns
+from torchsne._io.request import Renaming
 from torchsne._io.rounding import report_rescaling, sums_of
 from torchsne._io.states import states_in
 from torchsne._io.table import Table
@@ -32,6 +33,7 @@ from torchsne.games._names import Names, has_end_state
 
 _RANGE = re.compile(r"([0-9]{1,8}) ?(?:to|[-–—]|\.\.\.?) ?([0-9]{1,8})", re.IGNORECASE)
 _EVERY_STEP = ("all", "any", "every", "*")
+_NAMED_STATES = 5
 
 
 class _Span(NamedTuple):
@@ -133,7 +135,8 @@ class _Reader:
         self.players = _players(table, self._names, self._layout)
         self._mixes = _mixes(table, self.players, type_labels(self._names, self._layout))
         self._actions = _actions(table, self.players, self.mixes)
-        self.written = probabilities_in(table)
+        self._is_pure = "probability" not in table
+        self.written = Probabilities.of(np.ones(len(table))) if self._is_pure else probabilities_in(table)
 
     def fill(self, strategies: Float[Array, "steps S T"], index: int) -> Float[Array, "cases"]:
         """Set this mix in every step and state. Returns what each case's numbers were divided by."""
@@ -171,12 +174,15 @@ class _Reader:
         needed = np.ones(self._shape, np.bool_)
         needed[:, -1] = not has_end_state(self._names.states)
         needed = needed.ravel() | listed
+        self._check_listed(mix, (needed & ~listed).reshape(self._shape))
 
         resources = self._layout.resources
         if mix.player > 0 or resources is None:
-            self._refuse(needed & ~sums.is_one, mix, sums.total, "They must sum to 1.")
+            remedy = "They must sum to 1."
+            if self._is_pure:
+                remedy = "With no column 'probability', each row counts as 1. Add it, or keep one row."
+            self._refuse(needed & ~sums.is_one, mix, sums.total, remedy)
             return np.where(needed, sums.total, 1.0)
-        self._refuse(needed & ~listed, mix, sums.total, "Give each target's coverage there.")
         exceeds = sums.total > resources + sums.slack + SUM_TOLERANCE
         self._refuse(exceeds, mix, sums.total, f"A coverage may sum to at most the resources, {resources:g}.")
         return np.maximum(sums.total / (resources or 1.0), 1.0)
@@ -186,6 +192,21 @@ class _Reader:
         if mix.type < 0:
             return player
         return f"{player} of type {type_labels(self._names, self._layout)[mix.type]!r}"
+
+    def _check_listed(self, mix: Mix, lacking: Bool[Array, "steps S"]) -> None:
+        if not lacking.any():
+            return
+        states = np.flatnonzero(lacking.any(0))
+        steps = lacking[:, states[0]]
+        when = "" if steps.all() else f" at step {steps.argmax()}, counted from 0"
+        others = ", ".join(repr(self._names.states[state]) for state in states[1:_NAMED_STATES])
+        if len(states) > _NAMED_STATES:
+            others += f" and {len(states) - _NAMED_STATES:,} more states"
+        also = f" Rows are missing for {others} too." if others else ""
+        raise InputError(
+            f"{self._table.name} has no row for {self._whose(mix)} in state {self._names.states[states[0]]!r}"
+            f"{when}.{also} A policy must say what to do in every state and step, so add the rows."
+        )
 
     def _refuse(self, wrong: Bool[Array, "cases"], mix: Mix, totals: Array, remedy: str) -> None:
         if not wrong.any():
@@ -216,48 +237,15 @@ def _best_responses(game: Game, policy: Policy) -> Float[Array, "steps S T"]:
     return np.stack([followers.commit(*stage_games(game, step, states)).strategies for step in steps])
 
 
-def _request(names: Names, layout: Layout, columns: Renaming) -> Request:
-    several_states = len(names.states) - has_end_state(names.states) > 1
-    required = ["state", "action", "probability"] if several_states else ["action", "probability"]
-    optional = ("step", "state", "player", "type") if layout.type_axes else ("step", "state", "player")
-    if not set(map(snake, names.state_columns)) & set(OWN_COLUMNS):
-        columns = with_state_columns(columns, names)
-    return Request("policy", required, optional=optional.__contains__, columns=columns)
-
-
-def read_policy(
-    source: TableSource, game: Game, *, columns: Mapping[str, str | Sequence[str]] | None = None
+def policy_in(
+    source: TableSource, game: Game, columns: Renaming, decimal: str | None, *, as_planned: bool
 ) -> Policy:
-    """Read a policy table of a finite game.
-
-    Args:
-        source: A table in any format that `read_tables` takes, with the columns of `policy_table`. An action
-            with no row has probability 0. Rounded probabilities are rescaled, with a warning. A step may be
-            a range, such as `0 to 22`, or `all`. With no `step` column the policy is the same at every step.
-            With only the leader's rows, which need no `player` column, the followers best-respond, and a
-            warning says so.
-        game: Gives the labels and the horizon.
-        columns: From standard column names to the table's own.
-
-    Returns:
-        The policy. A table has no values, so those are NaN: use `evaluate`.
-
-    Raises:
-        InputError: A label is not the game's, or a player's probabilities in some step and state miss 1, or
-            a coverage exceeds the resources, by more than rounding explains.
-
-    Example:
-        >>> import torchsne
-        >>> game = torchsne.TabularGame([[[[1.0], [2.0]], [[0.0], [0.0]]]], None, [1], horizon=1)
-        >>> table = torchsne.policy_table(torchsne.Policy.from_strategies([[[0.25, 0.75]]], [[[1.0]]]))
-        >>> torchsne.read_policy(table, game)(0, [0]).leader.tolist()
-        [[0.25, 0.75]]
-    """
+    """`read_policy`. Unless the followers will play `as_planned`, nothing is said of those it fills in."""
     layout = layout_for(game)
     names = names_for(game)
     if not names.states:
         raise InputError("A policy table needs a game with finite states. Use load_policy for this one.")
-    table = Table(source, _request(names, layout, columns))
+    table = Table(source, PolicyRequest(names, layout, columns), decimal)
     reader = _Reader(table, game)
     leader_only = not reader.players.any()
 
@@ -271,8 +259,41 @@ def read_policy(
     if not leader_only:
         return policy
     strategies = _best_responses(game, policy)
-    notify(
-        f"{table.name} has only the leader's rows, so the followers best-respond to them, and break ties in "
-        "the leader's favour."
-    )
+    if as_planned:
+        notify(
+            f"{table.name} has only the leader's rows. Unless a follower model is given, the followers "
+            "best-respond to them, and break ties in the leader's favour."
+        )
     return TablePolicy.for_game(game, Solution(strategies, unknown, unknown), names, rounding)
+
+
+def read_policy(
+    source: TableSource, game: Game, *, columns: Mapping[str, str | Sequence[str]] | None = None
+) -> Policy:
+    """Read a policy table of a finite game.
+
+    Args:
+        source: A table in any format that `read_tables` takes, with the columns of `policy_table`. An action
+            with no row has probability 0. Rounded probabilities are rescaled, with a warning. A step may be
+            a range, such as `0 to 22`, or `all`. With no `step` column the policy is the same at every step.
+            With no `probability` column, each row's action is taken for certain.
+            With only the leader's rows, which need no `player` column, the followers best-respond, and a
+            warning says so.
+        game: Gives the labels and the horizon.
+        columns: From standard column names to the table's own.
+
+    Returns:
+        The policy. A table has no values, so those are NaN: use `evaluate`.
+
+    Raises:
+        InputError: A label is not the game's, or a state has no row. Or a player's probabilities in some step
+            and state miss 1, or a coverage exceeds the resources, by more than rounding explains.
+
+    Example:
+        >>> import torchsne
+        >>> game = torchsne.TabularGame([[[[1.0], [2.0]], [[0.0], [0.0]]]], None, [1], horizon=1)
+        >>> table = torchsne.policy_table(torchsne.Policy.from_strategies([[[0.25, 0.75]]], [[[1.0]]]))
+        >>> torchsne.read_policy(table, game)(0, [0]).leader.tolist()
+        [[0.25, 0.75]]
+    """
+    return policy_in(source, game, columns, None, as_planned=True)

@@ -215,7 +215,8 @@ class Request:
             hint = f"It has {', '.join(shown)}."
         else:
             hint = "It is empty."
+        several = f" If it spans several columns, name them all: {column}=A,B." if column in _STATES else ""
         return InputError(
             f"{table} has no column {column!r}, which the {self.kind} table needs. {hint} To use another "
-            f"name, map it: --columns {column}=NAME, or columns= in Python."
+            f"name, map it: --columns {column}=NAME, or columns= in Python.{several}"
         )

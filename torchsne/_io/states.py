@@ -166,6 +166,16 @@ def states_in(
     return column.indices(names.states, f"a state of {of}", skip=skip, escaped=escaped)
 
 
+def state_hint(table: Table) -> str:
+    """For two rows that clash, and may be meant for different states."""
+    if "state" in table:
+        return " If a further column tells their states apart, name them all: --columns state=A,B."
+    return (
+        " If they are for different states, name that column 'state' or map it: --columns state=NAME, or "
+        "state=A,B if the state spans several columns."
+    )
+
+
 def state_columns(names: Names, states: Int[Array, "n"]) -> dict[str, pd.Categorical]:
     """These states in the columns that they were read from, for writing. -1 gives empty cells."""
     if not names.state_columns:

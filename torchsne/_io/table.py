@@ -104,7 +104,6 @@ class Table:
         """One entry for each key, in the keys' order. Entries with the same key must agree in the values.
 
         Args:
-        source: `Cells` are taken to be data already.
             rows: The row that each entry comes from, if there is not one entry for each row.
         """
         order = np.argsort(keys, kind="stable")

@@ -1,5 +1,6 @@
 """`torchsne.read_tables`: a game and its log from the user's tables."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Literal, NamedTuple
 
@@ -20,6 +21,7 @@ from torchsne._io.payoffs import PayoffsTable, read_payoffs
 from torchsne._io.quantities import Probabilities
 from torchsne._io.rounding import report_rescaling, sums_of
 from torchsne._io.shards import Shards
+from torchsne._io.swaps import read_unless_swapped
 from torchsne._io.table import Table
 from torchsne._io.timeline import Timing
 from torchsne._io.transitions import read_transitions
@@ -189,7 +191,8 @@ def read_tables(
     if actions:
         raise InputError("The payoffs table says which actions exist, so leave out actions.")
 
-    grid = read_payoffs(payoffs, columns, decimal)
+    read = functools.partial(read_payoffs, columns=columns, decimal=decimal)
+    grid = read_unless_swapped(read, payoffs, None if isinstance(log, Shards) else log, "payoffs")
     one_state = len(grid.names.states) == 1
     stated = {"horizon": horizon, grid.name: len(grid.rewards) if grid.has_steps else None}
     matrix = None

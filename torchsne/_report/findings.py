@@ -74,12 +74,28 @@ def _exact_values(summary: Mapping[str, Any]) -> list[Quantity]:
     ]
 
 
+def _unit(summary: Mapping[str, Any]) -> str:
+    """What a value adds up."""
+    if "horizon" not in summary:
+        unit = "in one episode"
+    elif summary["horizon"] is None:
+        unit = "over all time"
+    else:
+        unit = f"in one episode of {counted(summary['horizon'], 'step')}"
+    return unit if summary.get("discount", 1) == 1 else f"{unit} (later steps count for less)"
+
+
+def _after(headline: str, text: str) -> str:
+    """The verdict's text without the opening words, which the heading has."""
+    for joint, opening in {". ": "", ", by ": "By ", ", and then by ": "If they do, by "}.items():
+        if text.startswith(headline + joint):
+            return opening + text.removeprefix(headline + joint)
+    return text
+
+
 def _offline(record: Record) -> Findings:
     summary = record.summary
-    unending = "horizon" in summary and summary["horizon"] is None
-    unit = "over all time" if unending else "in one episode"
-    if summary.get("discount", 1) != 1:
-        unit += " (later steps count for less)"
+    unit = _unit(summary)
     ranges = ""
     if is_number(summary.get("level")):
         ranges = f"A dot is the best estimate, and a bar its {100 * summary['level']:g}% interval. "
@@ -115,8 +131,7 @@ def _offline(record: Record) -> Findings:
         )
         return Findings(kind, "The verdict is missing", text, charts=charts)
     headline, tone = _VERDICTS[verdict["kind"]]
-    text = verdict["text"].removeprefix(f"{headline}. ")
-    return Findings(kind, headline, text, tone, charts)
+    return Findings(kind, headline, _after(headline, verdict["text"]), tone, charts)
 
 
 def _learning_curve(record: Record) -> Curve | None:
@@ -157,7 +172,7 @@ def _played(record: Record) -> Findings:
         *_exact_values(summary),
     ]
     chart = Chart(
-        "What each earns", "The leader's rewards in one episode. Higher is better.", whiskers(values)
+        "What each earns", f"The leader's rewards {_unit(summary)}. Higher is better.", whiskers(values)
     )
     kind = f"Learned by playing {counted(summary['episodes'], 'episode')}"
     compares = chart.whiskers is not None and len(chart.whiskers.rows) > 1

@@ -35,7 +35,11 @@ def _template() -> "jinja2.Template":
         lstrip_blocks=True,
     )
     environment.filters.update(
-        number=wording.number, percent=wording.percent, counted=wording.counted, clipped=wording.clipped
+        number=wording.number,
+        percent=wording.percent,
+        counted=wording.counted,
+        clipped=wording.clipped,
+        model_name=wording.model_name,
     )
     return environment.get_template("page.html")
 

@@ -1,10 +1,12 @@
 """Numbers and labels as the page prints them. The template escapes them."""
 
 import math
+import re
 from typing import Any
 
 _LONGEST_LABEL = 120
 _DIGITS = 4
+_LONG_NUMBER = re.compile(r"\d+\.\d{7,}(?:e[-+]?\d+)?")
 
 
 def is_number(value: Any) -> bool:
@@ -33,6 +35,11 @@ def percent(share: float) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
+def model_name(name: Any) -> str:
+    """A follower model's name, such as `logit:0.961`, with fitted parameters rounded."""
+    return _LONG_NUMBER.sub(lambda match: f"{float(match[0]):.3g}", str(name))
 
 
 def clipped(text: Any, longest: int = _LONGEST_LABEL) -> str:

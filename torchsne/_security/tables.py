@@ -1,5 +1,6 @@
 """`torchsne.read_targets`: a security game and its log from the user's tables."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Literal, NamedTuple
 
@@ -13,6 +14,7 @@ from torchsne._io.cases import Cases, cases_in
 from torchsne._io.formats.detect import TableSource
 from torchsne._io.request import Renaming, with_state_columns
 from torchsne._io.states import states_in
+from torchsne._io.swaps import read_unless_swapped
 from torchsne._io.table import Table
 from torchsne._io.tables import logged_horizon, stated_start
 from torchsne._io.timeline import Timing
@@ -136,7 +138,8 @@ def read_targets(
     """
     resources = check_number(resources, "resources", "the number of patrols, 0 or more")
     timing = Timing.checked(dates, timezone)._replace(unending=horizon is None and discount is not None)
-    table = read_payoffs_of_targets(targets, columns, decimal)
+    read = functools.partial(read_payoffs_of_targets, columns=columns, decimal=decimal)
+    table = read_unless_swapped(read, targets, log, "targets")
     names = table.names
     states = len(names.states)
     matrix = None if transitions is None else _read_transitions(transitions, names, columns, decimal)

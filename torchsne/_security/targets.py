@@ -16,7 +16,7 @@ from torchsne._io.formats.detect import TableSource
 from torchsne._io.notices import notify, report_lookalikes
 from torchsne._io.quantities import rewards_in
 from torchsne._io.request import Renaming
-from torchsne._io.states import states_in, with_listed_states
+from torchsne._io.states import state_hint, states_in, with_listed_states
 from torchsne._io.table import Table
 from torchsne._io.types import types_in
 from torchsne._security.furniture import drop_summaries
@@ -29,6 +29,19 @@ class Targets(NamedTuple):
     names: Names
     rewards: Float[Array, "S 2 *K 2 T"]
     shares: Float[Array, "K"] | None
+
+
+class _Loss(NamedTuple):
+    win: str
+    """The column of the same player's other outcome."""
+    oddity: str
+    """What it means if the loss pays more."""
+
+
+_LOSSES = {
+    PAYOFFS[0]: _Loss(PAYOFFS[1], "the defender would rather leave the attacked target uncovered"),
+    PAYOFFS[3]: _Loss(PAYOFFS[2], "the attacker would rather be caught"),
+}
 
 
 def _describe(table: Table, names: Names, state: int, kind: int) -> str:
@@ -46,8 +59,8 @@ def _check_each_once(table: Table, names: Names, places: Int[Array, "n"], shape:
         hint = ""
         if "type" in table and not names.types:
             hint = " If they are for types of attacker, add a column 'share'."
-        elif "state" not in table:
-            hint = " If they are for different states, name that column 'state': --columns state=NAME."
+        else:
+            hint = state_hint(table)
         raise table[TARGET].error(
             order[first + 1],
             f"the target {names.actions[1][target]!r} is repeated{_describe(table, names, state, kind)}: "
@@ -66,13 +79,20 @@ def _check_each_once(table: Table, names: Names, places: Int[Array, "n"], shape:
 
 
 def _question_signs(table: Table, payoffs: Float[Array, "n 4"]) -> None:
-    """A penalty is often typed as its size, and would then be read as a gain."""
-    for name, values in zip(PAYOFFS, payoffs.T):
+    """A loss is often typed as its size, and would then be read as a gain."""
+    columns = dict(zip(PAYOFFS, payoffs.T))
+    for name, values in columns.items():
+        if values.min() < 0 or values.max() == 0:
+            continue
         header = table[name].header
-        if re.search("penalty", header, re.IGNORECASE) and values.min() >= 0 and values.max() > 0:
+        oddity = ""
+        if name in _LOSSES and (values > columns[_LOSSES[name].win]).any():
+            row = (values > columns[_LOSSES[name].win]).argmax()
+            oddity = f" As it stands, in row {table.number_of(row)} {_LOSSES[name].oddity}."
+        if oddity or re.search("penalty|loss|cost|damage", header, re.IGNORECASE):
             notify(
                 f"{table.name}: {header!r} has no negative number, and is read as a payoff: the more, the "
-                "better for that player. If it holds the size of a loss, give it a minus sign."
+                f"better for that player.{oddity} If it holds the size of a loss, give it a minus sign."
             )
 
 
