@@ -166,16 +166,21 @@ def programs_of(
         response=np.empty(games, np.int64),
         deviations=np.empty((games, constraints), np.int64),
     )
-    _fill_programs(
-        leader,
-        stages.followers,
-        strategies,
-        layout.offsets,
-        layout.strides,
-        deviators(layout),
-        smoothing,
-        programs,
-    )
+
+    def fill(part: slice, stop: Stop) -> None:
+        whole = part == slice(0, games)
+        _fill_programs(
+            leader[part],
+            stages.followers[part],
+            strategies[part],
+            layout.offsets,
+            layout.strides,
+            deviators(layout),
+            smoothing,
+            programs if whole else Programs(*(field[part] for field in programs)),
+        )
+
+    over_games(fill, games, layout.cells)
     return programs
 
 
