@@ -169,3 +169,8 @@ def test_hints_at_swapped_tables_and_at_states_in_several_columns():
             read_tables(payoffs, columns=columns)
     with pytest.raises(InputError, match="state=A,B"):
         logged(SERIES.replace("state", "season"))
+
+
+def test_an_empty_file_gets_no_advice_on_column_names(tmp_path):
+    with pytest.raises(InputError, match="It is empty. Check that it is the right file"):
+        read_policy(saved(tmp_path, ""), guarded())

@@ -209,12 +209,12 @@ class Request:
     def _missing(self, table: str, header: Sequence[Any], column: str) -> InputError:
         shown = [label(cell) for cell in header if cell is not None and label(cell)]
         spare = [text for text in shown if snake(text) not in _USUAL_NAMES]
-        if spare:
-            hint = suggest(column, spare)
-        elif shown:
-            hint = f"It has {', '.join(shown)}."
-        else:
-            hint = "It is empty."
+        if not shown:
+            return InputError(
+                f"{table} has no column {column!r}, which the {self.kind} table needs. It is empty. Check "
+                "that it is the right file, and that it was saved."
+            )
+        hint = suggest(column, spare) if spare else f"It has {', '.join(shown)}."
         several = f" If it spans several columns, name them all: {column}=A,B." if column in _STATES else ""
         return InputError(
             f"{table} has no column {column!r}, which the {self.kind} table needs. {hint} To use another "
