@@ -28,7 +28,7 @@ SAMPLING = "posterior sampling"
 BASELINES = SAMPLING, "ε-greedy", "myopic"
 BONUSES = "bernstein", "span", "random"
 BUILT_IN = "chain", "riverswim", "linear", "patrol", "taxation", "market_entry"
-TUNED_ON = "chain", "riverswim", "linear", "patrol"
+TUNED_ON = "chain", "riverswim", "linear", "patrol", "market_entry"
 TOLD = {"equal": [True], "differ": [False], "drift": [True, False], "one odd": [True, False]}
 """How posterior sampling pools. Where neither way is right, the better one counts."""
 

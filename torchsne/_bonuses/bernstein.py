@@ -43,7 +43,7 @@ _ONLINE_BETA = 0.35
 _ONLINE_COUNTED = _Constants(deviations=0.35, floor=0.05, linear=0.15, neglect=0.25)
 _ONLINE_REGRESSED = _Constants(deviations=0.35, floor=0.1, linear=0.1, neglect=0.4)
 # With automatic pooling more of the bonus follows the variance, and less is spent on every case alike.
-_AUTOMATIC_COUNTED = _Constants(deviations=0.7, floor=0.05, linear=0.1, neglect=0.125, patience=50.0)
+_AUTOMATIC_COUNTED = _Constants(deviations=0.7, floor=0.05, linear=0.1, neglect=0.125, patience=25.0)
 _AUTOMATIC_REGRESSED = _Constants(deviations=0.5, floor=0.1, linear=0.1, neglect=0.25)
 _OFFLINE_REGRESSED_FLOOR = 0.25
 _OFFLINE_DEVIATIONS = 3.0  # Of the sum of an episode's errors, if its steps are independent and alike.
