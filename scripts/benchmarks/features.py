@@ -22,12 +22,13 @@ TUNED_ON = {
     "fishery": stocks.Fishery(),
     "two humps": stocks.TwoHumps(),
     "three humps": stocks.ThreeHumps(),
+    "terraces": stocks.Terraces(noise_dims=2),
     "seasons": stocks.Seasons(),
     "predators": stocks.Predators(noise_dims=3),
     "mixed humps": stocks.MixedHumps(noise_dims=3),
 }
 HELD_BACK = {
-    "terraces": stocks.Terraces(noise_dims=2),
+    "refuge": stocks.Refuge(noise_dims=2),
     "ripples": stocks.Ripples(noise_dims=4),
     "cliff": stocks.Cliff(noise_dims=1),
     "lake": Lake(),

@@ -84,6 +84,16 @@ class Terraces(Fishery):
         return low + high - 0.11 * _bump(left, 0.42, 0.05)
 
 
+class Refuge(Fishery):
+    """A small stock is safe, a middling one is preyed on, and a large one outgrows its predators."""
+
+    horizon = 12
+    start = ((0.15, 0.7),)
+
+    def growth(self, step: int, left: Tensor) -> Tensor:
+        return 0.9 * left * (1 - left) - 0.21 * _bump(left, 0.4, 0.12)
+
+
 class Seasons(Fishery):
     """The steps differ: the stock that grows best moves up and down with the season."""
 

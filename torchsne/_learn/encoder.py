@@ -20,12 +20,13 @@ from torchsne._runs.events import Events
 from torchsne.games._base import horizon_for
 from torchsne.nn import MLPEncoder
 
-ITERATIONS = 450
+ITERATIONS = 900
 """The most gradient steps of one fit."""
 _CHECK_EVERY = 50
 _FEWEST_CHECKS = 2
 _ROWS_FOR_A_CHECK = 1000  # Each further so many rows earn a further round of steps.
 _REPLAN_EVERY = 2 * _CHECK_EVERY
+_SPELLS = 4  # A long fit replans more rarely, so that it falls into about this many spells.
 _WARM_UP = 20
 _LAST_RATE = 0.02  # As a share of the greatest.
 _MOST_ROWS = 2**16
@@ -150,6 +151,7 @@ def _descend_on(
     rates = [group["lr"] for group in optimiser.param_groups]
     best = _Best(features.module, objective)
     replans = featured.game.num_states is None  # A finite game's targets already tell all its states apart.
+    spell = max(_REPLAN_EVERY, iterations // (_SPELLS * _CHECK_EVERY) * _CHECK_EVERY)
     recent = 0.0
     try:
         for iteration in range(1, iterations + 1):
@@ -165,7 +167,7 @@ def _descend_on(
                 best.consider(errors, losses)
                 log(iteration, losses)
                 recent = 0.0
-            if replans and iteration % _REPLAN_EVERY == 0 and iteration + _REPLAN_EVERY <= iterations:
+            if replans and iteration % spell == 0 and iteration + spell <= iterations:
                 objective.aim_at(value_targets(featured, rows, settings))
                 best.score_again()
     finally:
