@@ -139,3 +139,8 @@ def test_evaluate_warns_of_followers_who_would_deviate(cli):
     with pytest.warns(UserWarning, match="one gains 0.8"):
         tools.evaluate(COMMANDS["evaluate"](game="chain", policy=Path("policy.pt")))
     assert cli("evaluate --game chain --policy policy.pt --followers optimistic --player 1")["value"] == 0
+
+
+def test_a_collected_table_can_hold_the_commitments_that_explain_its_followers(cli):
+    cli("collect --game patrol --randomness 0.3 --follower-model rational --commitments --out log.csv")
+    assert cli("offline --game patrol --log log.csv")["followers"]["agreement"] == 1

@@ -1,3 +1,4 @@
+import copy
 import os
 import shutil
 import sys
@@ -78,3 +79,14 @@ def test_bad_input(tmp_path, monkeypatch):
     with pytest.raises(ImportError, match=r"\[ray\]"):
         sweep(games.chain(), run_dir=tmp_path, ray=True)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_sweep_that_fits_the_followers_does_not_go_on_with_other_commitments(tmp_path):
+    game = games.patrol(horizon=2)
+    log = torchsne.collect(game, torchsne.plan(game), episodes=60, follower_model="logit:3", randomness=0.5)
+    other = copy.deepcopy(log)
+    other.commitments.copy_(log.commitments.flip(0))
+    options = {"trainer": "offline", "follower_model": "fitted", "seeds": 1, "workers": 1}
+    sweep(game, data=log, run_dir=tmp_path / "sweep", **options)
+    with pytest.raises(InputError, match="commitments was"):
+        sweep(game, data=other, run_dir=tmp_path / "sweep", **options)

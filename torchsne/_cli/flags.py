@@ -252,6 +252,8 @@ class Collect(Followers, GameSource):
     """Where each episode is cut off. Default: the horizon, or where 1% of the discounted weight is left."""
     randomness: float = 0.0
     """The chance, at each step, that all players act at random instead."""
+    commitments: bool = False
+    """Also write the commitment that the followers faced. A .pt file and a security game always do."""
     seed: int = 0
     """Feeds every random draw."""
 

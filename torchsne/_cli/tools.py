@@ -177,7 +177,7 @@ def collect(flags: cli.Collect) -> Report:
     if flags.out.suffix == ".pt":
         data.save(flags.out)
     else:
-        torchsne.write_log(data, game, flags.out)
+        torchsne.write_log(data, game, flags.out, commitments=flags.commitments or None)
     figures = {"episodes": len(data), "out": str(flags.out)}
     return figures, aligned({"episodes": len(data), "steps in each": data.horizon, "log": flags.out})
 

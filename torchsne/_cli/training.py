@@ -213,7 +213,8 @@ def _point_line(point: Mapping[str, Any]) -> str:
         low = number(point[f"{key}_low"])
         high = number(point[f"{key}_high"])
         parts.append(f"{title} {number(point[key])} [{low}, {high}]")
-    return f"{'   '.join(parts)}   ({point['seeds']} seeds)"
+    seeds = "1 seed" if point["seeds"] == 1 else f"{point['seeds']} seeds"
+    return f"{'   '.join(parts)}   ({seeds})"
 
 
 def sweep(flags: cli.Sweep) -> Report:

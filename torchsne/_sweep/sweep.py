@@ -13,6 +13,7 @@ import torch
 from torch import nn
 from tqdm import tqdm
 
+from torchsne._arrays import digest
 from torchsne._config import (
     TRAINERS,
     BonusName,
@@ -48,6 +49,7 @@ from torchsne._sweep.statistics import over_seeds, write_results
 from torchsne._sweep.trial import Job
 from torchsne._train.offline import check_followers
 from torchsne.followers import FollowerModel
+from torchsne.followers._choosing import to_be_fitted
 from torchsne.games._base import Game
 
 
@@ -91,6 +93,9 @@ def _manifest(job: Job, options: Mapping[str, Any], trials: Sequence[Trial]) -> 
     )
     if isinstance(first.settings, Offline):  # Finished trials keep their intervals, so it may not change.
         shared["level"] = fixed.get("level")
+    if isinstance(job.data, Dataset) and any(to_be_fitted(trial.settings) for trial in trials):
+        with job.data._parts(game) as parts:  # The data's fingerprint lacks them, and the fit reads them.
+            shared["commitments"] = digest(parts.map(lambda rows: rows.commitments))
     return {**shared, **dict.fromkeys(first.labels, "swept")}
 
 
