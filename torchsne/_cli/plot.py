@@ -13,6 +13,7 @@ from torchsne._arrays import Array
 from torchsne._cli import flags as cli
 from torchsne._cli.report import Report, aligned
 from torchsne._errors import InputError
+from torchsne._report.wording import counted
 from torchsne._runs.folder import CHECKPOINT, POLICY
 from torchsne._runs.heat import as_png
 from torchsne._runs.pictures import COMMITMENT, COVERAGE, pictures
@@ -81,7 +82,7 @@ def _draw(runs: list[Path]) -> dict[str, _Picture]:
                 if _NAMES[tag] not in drawn:
                     drawn[_NAMES[tag]] = _Picture(as_png(maps), str(record.path))
     if regrets:
-        source = "1 run" if len(regrets) == 1 else f"{len(regrets)} runs"
+        source = counted(len(regrets), "run")
         drawn["regret"] = _Picture(regret_png(_grouped(regrets)), source)
     return drawn
 

@@ -25,6 +25,7 @@ from torchsne._cli.report import (
 )
 from torchsne._cli.ties import learned_ties, ties_line
 from torchsne._errors import InputError
+from torchsne._report.wording import counted
 from torchsne._runs.folder import CHECKPOINT, REPORT
 from torchsne._train.offline import OfflineRun, random_log
 from torchsne.games._base import Game
@@ -213,7 +214,7 @@ def _point_line(point: Mapping[str, Any]) -> str:
         low = number(point[f"{key}_low"])
         high = number(point[f"{key}_high"])
         parts.append(f"{title} {number(point[key])} [{low}, {high}]")
-    seeds = "1 seed" if point["seeds"] == 1 else f"{point['seeds']} seeds"
+    seeds = counted(point["seeds"], "seed")
     return f"{'   '.join(parts)}   ({seeds})"
 
 
