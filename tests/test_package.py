@@ -6,18 +6,8 @@ from pathlib import Path
 import torchsne
 
 LAYERS = [
-    *(
-        "_errors",
-        "_waiting",
-        "_jit",
-        "_config",
-        "_labelled",
-        "_arrays",
-        "_migrations",
-        "_storage",
-        "_horizon",
-        "_equilibrium",
-    ),
+    *("_errors", "_interrupts", "_waiting", "_jit", "_config", "_labelled", "_arrays"),
+    *("_migrations", "_storage", "_horizon", "_equilibrium"),
     *("followers", "_solve", "_bonuses", "nn", "games", "_logs", "_recursion", "_heads", "_play", "_runs"),
     *("_report", "_fitting", "_learn", "_evaluation", "_train"),
     *("_explore", "_io", "_security", "_interop", "_sweep", "_cli", "__init__", "__main__"),

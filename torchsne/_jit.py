@@ -25,6 +25,7 @@ from numba.core.compiler_machinery import register_pass
 from numba.core.typed_passes import NativeLowering
 from numba.extending import register_jitable
 
+from torchsne import _interrupts
 from torchsne._waiting import allowance, notice
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -114,6 +115,7 @@ def _compiler(**options: Any) -> Callable[[F], F]:
     def decorate(function: F) -> F:
         compiled: Any = numba.njit(error_model="numpy", **options)(function)
         compiled._compiler.compile = notice.compiling()(compiled._compiler.compile)
+        compiled.compile = _interrupts.kept()(compiled.compile)  # It also loads from the cache.
         # With no writable folder, or no package source to take a digest of, each process compiles.
         with contextlib.suppress(RuntimeError, OSError, AttributeError, KeyError):
             compiled._cache = _FreshCache(function)

@@ -1,7 +1,6 @@
 import itertools
 import json
 import math
-import signal
 import time
 
 import numpy as np
@@ -9,6 +8,7 @@ import pytest
 from scipy.special import softmax
 
 from scripts.benchmarks.coverage import by_lps, usual_game
+from tests.interrupts import ctrl_c_after
 from torchsne._equilibrium.bayesian.search import solve_types
 from torchsne._equilibrium.coverage import rational
 from torchsne._equilibrium.coverage.patrols import draw_patrols
@@ -153,18 +153,12 @@ def test_types_at_the_time_limit(pessimistic):
     assert hurried.value <= exact.bound <= hurried.bound + 1e-9
 
 
-@pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs a timer signal")
 def test_an_interrupt_ends_the_search_over_types():
     game = (*usual_game(60, types=20), np.full(20, 0.05), 12)
     solve_coverage(*game, time_limit=0)
-    before = signal.signal(signal.SIGALRM, signal.default_int_handler)
     began = time.monotonic()
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            signal.setitimer(signal.ITIMER_REAL, 0.3)
-            solve_coverage(*game, time_limit=120)
-    finally:
-        signal.signal(signal.SIGALRM, before)
+    with ctrl_c_after(0.3):
+        solve_coverage(*game, time_limit=120)
     assert time.monotonic() - began < 60
 
 

@@ -1,9 +1,6 @@
 """Time limits, Ctrl-C, and games of several followers that are too large to solve exactly."""
 
-import contextlib
 import itertools
-import signal
-import threading
 import time
 from concurrent.futures import CancelledError
 
@@ -14,6 +11,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from scipy.optimize import linprog
 
 import torchsne
+from tests.interrupts import ctrl_c_after
 from tests.reference import deviation_gain
 from torchsne._equilibrium import mixed, scip
 from torchsne._equilibrium.deadline import Deadline
@@ -45,19 +43,6 @@ def correlated_value(game):
             np.moveaxis(gain, i, 0)[own] = payoffs.take(other, i) - payoffs.take(own, i)
             rows.append(gain.ravel())
     return -linprog(-game.leader.ravel(), rows, np.zeros(len(rows)), np.ones((1, len(rows[0]))), [1]).fun
-
-
-@contextlib.contextmanager
-def ctrl_c_after(seconds):
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    timer = threading.Timer(seconds, signal.pthread_kill, (threading.main_thread().ident, signal.SIGINT))
-    timer.start()
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            yield
-    finally:
-        timer.cancel()
-        signal.signal(signal.SIGINT, previous)
 
 
 def test_compile_time_is_left_out_of_a_deadline():

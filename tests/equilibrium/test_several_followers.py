@@ -1,6 +1,3 @@
-import signal
-import threading
-
 import numpy as np
 import pytest
 from hypothesis import given
@@ -8,6 +5,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import torchsne
+from tests.interrupts import ctrl_c_after
 from tests.reference import deviation_gain, earnings
 from torchsne._equilibrium import mixed
 
@@ -90,12 +88,5 @@ def test_a_game_that_is_too_large_is_refused_with_the_options():
 def test_ctrl_c_interrupts_a_long_solve():
     leader, first = np.random.default_rng(0).normal(size=(2, 10, 12, 12))
     torchsne.solve(leader[:2, :2, :2], first[:2, :2, :2], -first[:2, :2, :2])
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    timer = threading.Timer(1.0, signal.pthread_kill, (threading.main_thread().ident, signal.SIGINT))
-    timer.start()
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            torchsne.solve(leader, first, -first, time_limit=120)
-    finally:
-        timer.cancel()
-        signal.signal(signal.SIGINT, previous)
+    with ctrl_c_after(1.0):
+        torchsne.solve(leader, first, -first, time_limit=120)

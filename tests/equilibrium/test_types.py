@@ -1,5 +1,4 @@
 import itertools
-import signal
 import time
 
 import numpy as np
@@ -7,6 +6,7 @@ import pytest
 from scipy.optimize import linprog
 
 from scripts.benchmarks.follower_types import mixed_integer
+from tests.interrupts import ctrl_c_after
 from torchsne._equilibrium.bayesian.search import solve_types
 from torchsne._equilibrium.pure import solve_pure
 from torchsne._equilibrium.stages import Stages, layout_of
@@ -201,16 +201,10 @@ def test_running_out_of_time_is_not_taken_for_a_margin_that_is_too_wide():
         solve_types(leader, follower, shares, margin=0.02, time_limit=0)
 
 
-@pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs a timer signal")
 def test_an_interrupt_ends_the_search():
     leader, follower, shares = games_of(8, 1, 60, 12, 12)
     solve_types(leader, follower, shares, time_limit=0)
-    before = signal.signal(signal.SIGALRM, signal.default_int_handler)
     began = time.monotonic()
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            signal.setitimer(signal.ITIMER_REAL, 0.1)
-            solve_types(leader, follower, shares, time_limit=60)
-    finally:
-        signal.signal(signal.SIGALRM, before)
+    with ctrl_c_after(0.1):
+        solve_types(leader, follower, shares, time_limit=60)
     assert time.monotonic() - began < 30

@@ -10,6 +10,7 @@ from typing import TypeVar
 import numpy as np
 from numba.core import event
 
+from torchsne import _interrupts
 from torchsne._equilibrium.threads import NEVER, Stop
 
 T = TypeVar("T")
@@ -65,6 +66,7 @@ class Deadline:
 
     def left(self) -> float:
         """The seconds that remain, or 0."""
+        _interrupts.raise_if_dropped()
         if self._cancelled[0]:
             raise CancelledError
         return max(0.0, self._end - clock())

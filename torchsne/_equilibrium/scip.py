@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from torchsne import _interrupts
 from torchsne._arrays import Array
 from torchsne._equilibrium.deadline import POLL, Deadline
 from torchsne._equilibrium.stages import Layout
@@ -123,6 +124,7 @@ def _optimise(model: Any, deadline: Deadline) -> bool:
     return ended.is_set()
 
 
+@_interrupts.kept()
 def solve(
     leader: Float[Array, "A J"],
     followers: Float[Array, "N A J"],

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from jaxtyping import Bool
 
+from torchsne import _interrupts
 from torchsne._arrays import Array
 
 Stop: TypeAlias = Bool[Array, "1"]
@@ -37,11 +38,15 @@ def over_games(solve: Callable[[slice, Stop], None], games: int, work_per_game: 
     tasks = min(games, rounds * threads)  # Equal parts, and as many for each thread.
     parts = [slice(games * k // tasks, games * (k + 1) // tasks) for k in range(tasks)]
     # Even a single thread is a worker, which leaves this one free to hear Ctrl-C.
-    with ThreadPoolExecutor(threads) as pool:
+    with _interrupts.kept(), ThreadPoolExecutor(threads) as pool:
         try:
-            list(pool.map(lambda part: solve(part, stop), parts))
+            jobs = [pool.submit(solve, part, stop) for part in parts]
+            for job in jobs:
+                _interrupts.raise_if_dropped()
+                job.result()
         finally:
             stop[0] = True
+            pool.shutdown(cancel_futures=True)
 
 
 def over_long_games(solve: Callable[[int, Stop], None], games: int) -> None:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from torchsne import _interrupts
 from torchsne._arrays import Array
 from torchsne._config import Rule
 from torchsne._equilibrium import mixed
@@ -102,8 +103,9 @@ def search(
         _store(solution, np.array([g]), game, found)
 
     if n:
-        over_games(glance, n, _WORK_PER_CELL * stages.layout.cells)
-        over_long_games(finish, len(waiting))
+        with _interrupts.kept():
+            over_games(glance, n, _WORK_PER_CELL * stages.layout.cells)
+            over_long_games(finish, len(waiting))
     if unproven:
         g = min(unproven)
         warnings.warn(
