@@ -21,6 +21,10 @@ class SolverError(RuntimeError):
     """A numerical routine could not give a checked answer. No result stands in for it."""
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
 def suggest(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the known name nearest to `name`, or lists the known names."""
     names = list(known)

@@ -12,8 +12,7 @@ from torchsne import _storage
 from torchsne._arrays import Array
 from torchsne._cli import flags as cli
 from torchsne._cli.report import Report, aligned
-from torchsne._errors import InputError
-from torchsne._report.wording import counted
+from torchsne._errors import InputError, counted
 from torchsne._runs.folder import CHECKPOINT, POLICY
 from torchsne._runs.heat import as_png
 from torchsne._runs.pictures import COMMITMENT, COVERAGE, pictures

@@ -24,8 +24,7 @@ from torchsne._cli.report import (
     pooling_line,
 )
 from torchsne._cli.ties import learned_ties, ties_line
-from torchsne._errors import InputError
-from torchsne._report.wording import counted
+from torchsne._errors import InputError, counted
 from torchsne._runs.folder import CHECKPOINT, REPORT
 from torchsne._train.offline import OfflineRun, random_log
 from torchsne.games._base import Game

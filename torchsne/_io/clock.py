@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from torchsne._arrays import Array
+from torchsne._errors import counted
 from torchsne._io.column import Column
 from torchsne._io.dates import Moments
 from torchsne._io.spellings import DAY, HOUR, MINUTE, SECOND
@@ -72,7 +73,7 @@ def _in_words(step: float) -> str:
     for unit, length in _UNITS.items():
         count = round(step / length)
         if count > 0 and abs(step / length - count) < 0.01:
-            return f"1 {unit}" if count == 1 else f"{count} {unit}s"
+            return counted(count, unit)
     return f"{step / SECOND:g} s"
 
 

@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from torchsne._arrays import Array
-from torchsne._report.wording import clipped, counted, percent
+from torchsne._errors import counted
+from torchsne._report.wording import clipped, percent
 from torchsne._runs.choices import SAME, Choices
 
 COLOURS = 8

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchsne._errors import counted
 from torchsne._report.charts import Curve, Quantity, Whiskers, curve, whiskers
-from torchsne._report.wording import counted, is_number, number, percent
+from torchsne._report.wording import is_number, number, percent
 from torchsne._runs.record import Record
 
 _VERDICTS = {

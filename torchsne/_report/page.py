@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from torchsne import _storage
-from torchsne._errors import InputError
+from torchsne._errors import InputError, counted
 from torchsne._report import wording
 from torchsne._report.changes import changes
 from torchsne._report.findings import figures, findings
@@ -37,7 +37,7 @@ def _template() -> "jinja2.Template":
     environment.filters.update(
         number=wording.number,
         percent=wording.percent,
-        counted=wording.counted,
+        counted=counted,
         clipped=wording.clipped,
         model_name=wording.model_name,
     )

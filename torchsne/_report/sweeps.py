@@ -3,9 +3,10 @@
 from pathlib import Path
 from typing import Any
 
+from torchsne._errors import counted
 from torchsne._report.charts import Quantity, whiskers
 from torchsne._report.findings import Chart, Findings
-from torchsne._report.wording import clipped, counted, number
+from torchsne._report.wording import clipped, number
 from torchsne._runs.folder import RESULTS
 from torchsne._runs.seeds import LEVEL, by_point, metric_of
 

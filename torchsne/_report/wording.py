@@ -33,10 +33,6 @@ def percent(share: float) -> str:
     return f"{abs(share):.0%}"
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
-
-
 def model_name(name: Any) -> str:
     """A follower model's name, such as `logit:0.961`, with fitted parameters rounded."""
     return _LONG_NUMBER.sub(lambda match: f"{float(match[0]):.3g}", str(name))

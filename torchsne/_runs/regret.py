@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from torchsne._arrays import Array
+from torchsne._errors import counted
 from torchsne._runs.heat import one_line
 from torchsne._runs.seeds import LEVEL
 
@@ -29,7 +30,7 @@ def _half_width(totals: Float[Array, "seeds points"]) -> Float[Array, "points"]:
 
 def _label(name: str, seeds: int) -> str:
     literal = one_line(name, _LONGEST_LABEL).replace("$", r"\$")  # Or it would be read as mathematics.
-    return f"{literal} (1 seed)" if seeds == 1 else f"{literal} ({seeds} seeds)"
+    return f"{literal} ({counted(seeds, 'seed')})"
 
 
 def regret_figure(curves: Mapping[str, Float[Array, "seeds K"]]) -> "Figure":
