@@ -12,7 +12,7 @@ from jaxtyping import Float
 from torchsne._arrays import Array, as_array
 from torchsne._bonuses.base import OPTIMISM, PESSIMISM, Bonus, Extent, Range
 from torchsne._errors import InputError
-from torchsne._heads.looking import CHUNK, Featured, Planned, Seen
+from torchsne._heads.looking import Featured, Planned, Seen
 from torchsne._heads.pooling import StepSums, borrowing, chosen_alphas
 from torchsne._heads.regression import Regression
 from torchsne._horizon import Goal
@@ -82,8 +82,7 @@ class _Part(NamedTuple):
         return cls(rows.take(usable)._replace(commitments=None))
 
     def with_features(self, featured: Featured) -> "_Part":
-        tables = [as_array(featured.features(part)) for part in self.rows.next_states.split(CHUNK)]
-        return _Part(self.rows, featured.played(self.rows), np.concatenate(tables))
+        return _Part(self.rows, featured.played(self.rows), featured.tables(self.rows.next_states))
 
     def take(self, wanted: torch.Tensor) -> "_Part":
         if wanted.all():
@@ -183,9 +182,8 @@ class SampledHead(Head):
     def _kept_parts(self) -> list[_Part] | None:
         if not isinstance(self._parts, InMemory):
             return None
-        features = self._featured.features
-        size = sum(self._parts.map(lambda rows: len(rows.steps))) * (features.cells.max() + 1) * features.dim
-        if size > _MOST_KEPT:
+        count = sum(self._parts.map(lambda rows: len(rows.steps)))
+        if count * math.prod(self._featured.table_shape) > _MOST_KEPT:
             return None
         parts = self._parts.map(functools.partial(_Part.of, self._featured))
         return [part.with_features(self._featured) for part in parts if len(part.rows.steps)]
