@@ -12,13 +12,13 @@ from collections.abc import Iterator
 _dropped = threading.Event()
 
 
-def _on_main_thread() -> bool:
+def on_main_thread() -> bool:
     return threading.current_thread() is threading.main_thread()
 
 
 def raise_if_dropped() -> None:
     """Raise the Ctrl-C that `kept` has caught, if any. Long work calls this as it goes."""
-    if _dropped.is_set() and _on_main_thread():
+    if _dropped.is_set() and on_main_thread():
         _dropped.clear()
         raise KeyboardInterrupt
 
@@ -26,7 +26,7 @@ def raise_if_dropped() -> None:
 @contextlib.contextmanager
 def kept() -> Iterator[None]:
     """Catch a Ctrl-C that is dropped within the block, and raise it at the block's end at the latest."""
-    if not _on_main_thread():
+    if not on_main_thread():
         yield
         return
     report = sys.unraisablehook

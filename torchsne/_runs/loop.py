@@ -2,13 +2,13 @@
 
 import contextlib
 import signal
-import threading
 import time
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, Protocol
 
 from tqdm import tqdm
 
+from torchsne._interrupts import on_main_thread
 from torchsne._runs.events import Events
 from torchsne._runs.folder import RunFolder
 from torchsne._storage import State
@@ -62,8 +62,7 @@ class Trainer(Protocol):
 def _deferred_interrupt(wanted: bool) -> Iterator[list[int]]:
     """Note the first Ctrl-C in the list, so that the episode can end. A second one acts at once."""
     pressed: list[int] = []
-    main = threading.current_thread() is threading.main_thread()
-    if not (wanted and main and signal.getsignal(signal.SIGINT) is signal.default_int_handler):
+    if not (wanted and on_main_thread() and signal.getsignal(signal.SIGINT) is signal.default_int_handler):
         yield pressed
         return
 
