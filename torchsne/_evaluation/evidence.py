@@ -12,7 +12,6 @@ from torch import Tensor
 from torchsne._arrays import Array, as_array
 from torchsne._heads.features import FeatureMap
 from torchsne._heads.finite import FiniteHead
-from torchsne._heads.looking import CHUNK
 from torchsne._learn.coverage import alphas_of
 from torchsne._logs.rows import CONTINUES, Parts, Rows
 from torchsne._logs.tally import Tally
@@ -159,7 +158,7 @@ def sampled_evidence(
     tally = Tally.of(rows._replace(states=own, next_states=following), layout, horizon, len(states))
 
     table = _table_in(game, states)
-    by_state = np.concatenate([as_array(features(part)) for part in states.split(CHUNK)])
+    by_state = features.tables(states)
     blocks = by_state.mean(1), table.leader[0], table.followers[0]
     return Evidence(
         game=game,

@@ -16,6 +16,9 @@ from torchsne._errors import InputError
 from torchsne.nn import MLPEncoder
 from torchsne.nn._modules import uncompiled
 
+CHUNK = 2048
+"""The most states whose features are computed at once."""
+
 
 def as_device(name: str) -> torch.device:
     try:
@@ -122,3 +125,13 @@ class FeatureMap:
         if not result.sum().isfinite():
             check_finite(as_array(result).reshape(-1, *self._shape), f"The features from {self.name}")
         return result
+
+    def tables(self, states: Tensor) -> Float[Array, "n C d"]:
+        """The features of many states, written in place so that they are never held twice."""
+        opening = as_array(self(states[:CHUNK]))
+        tables = np.empty((len(states), *opening.shape[1:]))
+        tables[:CHUNK] = opening
+        for first in range(CHUNK, len(states), CHUNK):
+            part = slice(first, first + CHUNK)
+            tables[part] = as_array(self(states[part]))
+        return tables

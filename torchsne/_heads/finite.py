@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from jaxtyping import Float, Int
 
-from torchsne._arrays import Array, as_array, check_size
+from torchsne._arrays import Array, check_size
 from torchsne._bonuses.base import OPTIMISM, PESSIMISM, Bonus, Extent, Range
 from torchsne._equilibrium.stages import Layout
 from torchsne._errors import InputError
@@ -23,8 +23,6 @@ from torchsne.nn import OneHotFeatures
 
 if TYPE_CHECKING:
     from torchsne._logs.tally import Tally
-
-_CHUNK = 4096
 
 
 @light
@@ -67,8 +65,7 @@ def _listing(features: FeatureMap | None, layout: Layout, states: int) -> _Listi
         return _one_hot_listing(features.module, layout, states)
     remedy = "Use fewer features, or set num_states to None so that states are not listed."
     check_size(states * features(torch.arange(1)).numel(), "The table of features", remedy)
-    parts = [as_array(features(part)) for part in torch.arange(states).split(_CHUNK)]
-    table = np.concatenate(parts).reshape(-1, features.dim)
+    table = features.tables(torch.arange(states)).reshape(-1, features.dim)
     rows = features.rows(states)
     if (np.count_nonzero(table, 1) == 1).all() and (table.sum(1) == 1).all():
         _, used = np.unique(table.argmax(1), return_inverse=True)

@@ -11,13 +11,11 @@ from jaxtyping import Float
 from torch import Tensor
 
 from torchsne._arrays import Array, as_array
-from torchsne._heads.features import FeatureMap
+from torchsne._heads.features import CHUNK, FeatureMap
 from torchsne._heads.regression import THIN, Regression
 from torchsne._logs.rows import Rows
 from torchsne._recursion import Batch, Outcome, Recursion
 from torchsne.games._base import Game, stage_games
-
-CHUNK = 2048
 
 
 class Featured(NamedTuple):
@@ -25,19 +23,6 @@ class Featured(NamedTuple):
 
     game: Game
     features: FeatureMap
-
-    @property
-    def table_shape(self) -> tuple[int, int]:
-        """That of one state's features."""
-        return int(self.features.cells.max()) + 1, self.features.dim
-
-    def tables(self, states: Tensor) -> Float[Array, "n C d"]:
-        """The features of many states, written in place so that they are never held twice."""
-        tables = np.empty((len(states), *self.table_shape))
-        for first in range(0, len(states), CHUNK):
-            part = slice(first, first + CHUNK)
-            tables[part] = as_array(self.features(states[part]))
-        return tables
 
     def batch(self, step: int, states: Tensor, table: Float[Array, "n C d"] | None = None) -> Batch:
         """The stage games and the features, which may be at hand as `table`."""

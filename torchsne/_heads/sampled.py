@@ -82,7 +82,7 @@ class _Part(NamedTuple):
         return cls(rows.take(usable)._replace(commitments=None))
 
     def with_features(self, featured: Featured) -> "_Part":
-        return _Part(self.rows, featured.played(self.rows), featured.tables(self.rows.next_states))
+        return _Part(self.rows, featured.played(self.rows), featured.features.tables(self.rows.next_states))
 
     def take(self, wanted: torch.Tensor) -> "_Part":
         if wanted.all():
@@ -182,8 +182,9 @@ class SampledHead(Head):
     def _kept_parts(self) -> list[_Part] | None:
         if not isinstance(self._parts, InMemory):
             return None
-        count = sum(self._parts.map(lambda rows: len(rows.steps)))
-        if count * math.prod(self._featured.table_shape) > _MOST_KEPT:
+        features = self._featured.features
+        size = sum(self._parts.map(lambda rows: len(rows.steps))) * (features.cells.max() + 1) * features.dim
+        if size > _MOST_KEPT:
             return None
         parts = self._parts.map(functools.partial(_Part.of, self._featured))
         return [part.with_features(self._featured) for part in parts if len(part.rows.steps)]

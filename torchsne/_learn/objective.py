@@ -6,7 +6,8 @@ import torch
 from jaxtyping import Float, Int
 from torch import Generator, Tensor
 
-from torchsne._heads.looking import CHUNK, Featured
+from torchsne._heads.features import CHUNK
+from torchsne._heads.looking import Featured
 from torchsne._learn.targets import targets_of
 from torchsne._logs.rows import Rows
 from torchsne.nn._ridge import Ridge
